@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeVar
@@ -71,7 +72,7 @@ class Flag(enum.IntFlag):
     EXCLUDED = 1 << 23
     INTENSITY = 1 << 24
 
-    @property
+    @functools.cached_property
     def text(self) -> str:
         """The lower-case names joined by semicolons, as every output writes them."""
         return ";".join(str(flag.name).lower() for flag in self)

@@ -1,6 +1,5 @@
 """A file's spectra through the extract stage, with the search for unlisted ions on another core."""
 
-import collections
 import dataclasses
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, wait
@@ -10,64 +9,70 @@ from ptrstream.cli.batch_tally import cause_of
 from ptrstream.engine import Extractions
 from ptrstream.extract.stage import Look
 from ptrstream.formats.files import Damage
-from ptrstream.model import Event, InputError, Signals, Spectrum
+from ptrstream.model import InputError, Signals, Spectrum
 from ptrstream.spare_cores import LEAST_BYTES, spare_cores
 
-# Of the spectra that wait to be searched.
-_WAITING_BYTES = 48 * 2**20
-
-_Search = Future[tuple[Event, ...]]
+# Looks are handed over in groups, as most of them are no work. At worst each holds a spectrum's bytes.
+_GROUP_LOOKS, _GROUP_BYTES = 16, 40 * 2**20
 
 
 class _Row(NamedTuple):
     seq: int
     outcome: Signals | str
-    search: _Search | None = None
-
-    def joined(self) -> tuple[int, Signals | str]:
-        try:
-            events = self.search.result() if self.search else ()
-        except Exception as error:
-            return self.seq, cause_of(error)
-        if events and isinstance(self.outcome, Signals):
-            return self.seq, dataclasses.replace(self.outcome, events=self.outcome.events + events)
-        return self.seq, self.outcome
+    look: Look | None = None
 
 
 def extracted(
     extraction: Extractions, spectra: Iterable[Spectrum | Damage]
 ) -> Iterator[tuple[int, Signals | str]]:
     """Each spectrum's number, and its signals or why it has none: the same as on one thread."""
-    rows: collections.deque[_Row] = collections.deque()
-    last: _Search | None = None
-    room = 0
+    group: list[_Row] = []
+    search: Future[list[tuple[int, Signals | str]]] | None = None
+    held_bytes = 0
     try:
         for spectrum in spectra:
-            if isinstance(spectrum, Damage):
-                rows.append(_Row(spectrum.seq, cause_of(spectrum.error)))
-                continue
-            size, looks = spectrum.samples.nbytes, list[Look]()
-            outcome: Signals | str | None
-            try:
-                outcome = extraction.process(spectrum, looks.append if size >= LEAST_BYTES else None)
-            except Exception as error:
-                outcome = cause_of(error)
-            if looks:
-                last, room = spare_cores().submit(_after, last, *looks), _WAITING_BYTES // size
-            if outcome is not None:
-                rows.append(_Row(spectrum.seq, outcome, last if looks else None))
-            while len(rows) > room:
-                yield rows.popleft().joined()
+            if row := _extract(extraction, spectrum):
+                group.append(row)
+            held_bytes += 0 if isinstance(spectrum, Damage) else spectrum.samples.nbytes
+            if len(group) >= _GROUP_LOOKS or held_bytes >= _GROUP_BYTES:
+                done, search = search.result() if search else [], None
+                if any(row.look for row in group):
+                    search = spare_cores().submit(_searched, group)
+                else:
+                    done += _searched(group)
+                group, held_bytes = [], 0
+                yield from done
     except InputError:
-        yield from map(_Row.joined, rows)
+        yield from (search.result() if search else []) + _searched(group)
         raise
     finally:
-        if last:
-            wait([last])
-    yield from map(_Row.joined, rows)
+        if search:
+            wait([search])
+    yield from (search.result() if search else []) + _searched(group)
 
 
-def _after(earlier: _Search | None, look: Look) -> tuple[Event, ...]:
-    if earlier and not earlier.done():
-        wait([earlier])
-    return look()
+def _extract(extraction: Extractions, spectrum: Spectrum | Damage) -> _Row | None:
+    if isinstance(spectrum, Damage):
+        return _Row(spectrum.seq, cause_of(spectrum.error))
+    looks: list[Look] = []
+    try:
+        signals = extraction.process(
+            spectrum, looks.append if spectrum.samples.nbytes >= LEAST_BYTES else None
+        )
+    except Exception as error:
+        return _Row(spectrum.seq, cause_of(error), *looks)
+    return None if signals is None else _Row(spectrum.seq, signals, *looks)
+
+
+def _searched(rows: list[_Row]) -> list[tuple[int, Signals | str]]:
+    done = []
+    for seq, outcome, look in rows:
+        try:
+            events = look() if look else ()
+        except Exception as error:
+            outcome = cause_of(error)
+        else:
+            if events and isinstance(outcome, Signals):
+                outcome = dataclasses.replace(outcome, events=outcome.events + events)
+        done.append((seq, outcome))
+    return done

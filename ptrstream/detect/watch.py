@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ptrstream.kernel import kernel
+from ptrstream.kernel import inlined_kernel, kernel, lean_kernel
 from ptrstream.model import Floats
 
 FIRST_SPECTRA = 5
@@ -87,7 +87,7 @@ class Terms(NamedTuple):
     """The background is noted now and then, to go back to at a gradual rise."""
 
 
-@kernel
+@lean_kernel
 def advance(
     state: Floats, signal: Floats, error: Floats, terms: Terms, seen: NDArray[np.float32], began: Floats
 ) -> int:
@@ -131,7 +131,7 @@ def advance(
     return count
 
 
-@kernel
+@inlined_kernel
 def _is_noise(row: Floats, x: float) -> bool:
     """A first guess of the noise that is too low keeps an ion in rises and dips, so it learns there too."""
     above, was = (x - row[LEVEL]) / row[NOISE], (row[LAST] - row[LEVEL]) / row[NOISE]
@@ -158,7 +158,7 @@ def _begin(row: Floats, x: float, variance: float) -> None:
     row[DOUBT], row[NOISE], row[LAST] = row[SCATTER] / 3.0, math.sqrt(row[SCATTER]), x
 
 
-@kernel
+@inlined_kernel
 def _noise(row: Floats, terms: Terms) -> tuple[float, float]:
     """The white and the restless variance. The counting error holds until the scatter clearly exceeds it."""
     known = min(row[KNOWN], 2.0 * _NOISE_MEMORY / terms.rate)
@@ -176,7 +176,7 @@ def _noise(row: Floats, terms: Terms) -> tuple[float, float]:
     return white, restless
 
 
-@kernel
+@lean_kernel
 def _test(row: Floats, x: float, variance: float, white: float, restless: float, terms: Terms) -> float:
     base = row[LEVEL] + row[TAIL]
     residual, sigma = x - base, math.sqrt(white)
@@ -224,7 +224,7 @@ def _test(row: Floats, x: float, variance: float, white: float, restless: float,
     return 0.0
 
 
-@kernel
+@inlined_kernel
 def _learn(row: Floats, x: float, variance: float, white: float, ordinary: bool, terms: Terms) -> None:
     """Holt's linear smoothing of clipped residuals, critically damped."""
     residual, noise = x - row[LEVEL], row[NOISE]
@@ -251,7 +251,7 @@ def _learn(row: Floats, x: float, variance: float, white: float, ordinary: bool,
         row[OLDER], row[NEWER] = row[NEWER], row[LEVEL]
 
 
-@kernel
+@inlined_kernel
 def _learn_scatter(row: Floats, x: float, white: float, slow: float) -> None:
     """Only falls are counted, twice: noise has as many of them, and the start of a plume has none."""
     row[SCATTER] += slow * (min(min(x - row[LAST], 0.0) ** 2, 30.0 * white) - row[SCATTER])
@@ -259,14 +259,14 @@ def _learn_scatter(row: Floats, x: float, white: float, slow: float) -> None:
     row[SURPRISE] += slow * (fall - row[SURPRISE])
 
 
-@kernel
+@inlined_kernel
 def _learn_wander(row: Floats, residual: float, slow: float) -> None:
     reach = 4.0 * row[NOISE]
     row[SMOOTH] += _SMOOTHING * (min(max(residual, -reach), reach) - row[SMOOTH])
     row[WANDER] += slow * (row[SMOOTH] ** 2 - row[WANDER])
 
 
-@kernel
+@lean_kernel
 def _follow_dip(row: Floats, x: float, white: float, terms: Terms) -> None:
     """The background waits, so that the way back up is no plume."""
     row[AGE] += 1.0
@@ -281,7 +281,7 @@ def _follow_dip(row: Floats, x: float, white: float, terms: Terms) -> None:
         _rebase(row, row[RECENT], white)
 
 
-@kernel
+@lean_kernel
 def _follow_tail(row: Floats, residual: float, z: float, terms: Terms) -> None:
     """The test goes on above a tail, which is followed down quickly."""
     row[AGE] += 1.0
@@ -295,7 +295,7 @@ def _follow_tail(row: Floats, residual: float, z: float, terms: Terms) -> None:
         _rebase(row, row[LEVEL] + row[TAIL], 0.1 * row[NOISE] ** 2)
 
 
-@kernel
+@lean_kernel
 def _rebase(row: Floats, level: float, doubt: float) -> None:
     # The variances go with the counts. On the way down they are left to be learnt anew: the safe side.
     gain = max(level / max(row[LEVEL], math.sqrt(row[COUNTING]), 1e-30), 1.0) if row[COUNTING] > 0.0 else 1.0
@@ -308,7 +308,7 @@ def _rebase(row: Floats, level: float, doubt: float) -> None:
     row[TAIL] = row[TREND] = row[UP] = row[DOWN] = row[SMOOTH] = 0.0
 
 
-@kernel
+@lean_kernel
 def _start_rise(row: Floats, x: float, gradual: bool) -> float:
     run = max(row[UP_RUN], 1.0)
     row[SLACK] = 0.0
@@ -324,7 +324,7 @@ def _start_rise(row: Floats, x: float, gradual: bool) -> float:
     return run
 
 
-@kernel
+@lean_kernel
 def _follow_rise(row: Floats, x: float, terms: Terms) -> None:
     """It ends well below the level that starts one, or at a small share of its own peak."""
     residual, noise = x - row[LEVEL] - row[TAIL], row[NOISE]
@@ -341,7 +341,7 @@ def _follow_rise(row: Floats, x: float, terms: Terms) -> None:
         _leave_rise(row, min(row[RECENT], x + noise))
 
 
-@kernel
+@lean_kernel
 def _leave_rise(row: Floats, level: float) -> None:
     left = level - row[LEVEL]
     row[PHASE], row[AGE], row[DOWN], row[RECENT] = QUIET, 0.0, 0.0, level

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ptrstream.kernel import kernel
+from ptrstream.kernel import inlined_kernel, lean_kernel
 from ptrstream.model import Floats
 
 _OUTLIER = 3.5
@@ -13,14 +13,14 @@ _OUTLIER = 3.5
 _START_ERROR = 2.0
 
 
-@kernel
+@inlined_kernel
 def _misfit(root: Floats, centre: Floats, error: Floats, floor: Floats, a: float, b: float, k: int) -> float:
     """The squared residual in errors, capped at that of an outlier."""
     z2 = (a * root[k] + b - centre[k]) ** 2 / (error[k] ** 2 + floor[k] ** 2)
     return z2 if z2 < _OUTLIER**2 else _OUTLIER**2
 
 
-@kernel
+@lean_kernel
 def fit_line(
     root: Floats, centre: Floats, error: Floats, floor: Floats, fwhm: Floats, a: float, b: float, start: float
 ) -> tuple[float, float, int, int, float, float, float]:

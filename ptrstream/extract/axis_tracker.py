@@ -91,7 +91,8 @@ def _step(
 ) -> tuple[tuple[float, float, int, int, float, float, float], bool, float]:
     expected = line[0] * root + line[1]
     reach = sums.rows.shape[1] // 2 + 1.0
-    fill(recorded, counts, expected - reach, expected + reach)
+    for place in expected:
+        fill(recorded, counts, place - reach, place + reach)
     _add(sums, counts, expected, fwhm, keep, unit)
     centre, error, widths_changed = _measure(sums, expected, fwhm, unit)
     longest = 0.0

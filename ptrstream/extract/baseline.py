@@ -13,8 +13,9 @@ import numpy as np
 
 from ptrstream.extract.counts import BLOCK, Counts, Marks
 from ptrstream.extract.peak_finder import GRID
-from ptrstream.kernel import kernel, summing_kernel
-from ptrstream.model import Floats, Ints, MassAxis
+from ptrstream.kernel import inlined_kernel, kernel, lean_kernel
+from ptrstream.lanes import WIDTH, add, larger, largest_of, load_before, repeat, total_of
+from ptrstream.model import Floats, Ints, MassAxis, Singles
 
 # In peak widths.
 _CLEAR_OF_PEAKS = 8.0
@@ -89,53 +90,78 @@ def _choose(marks: Marks, fwhm_grid: Floats, taken: Floats, units: Ints) -> tupl
     return low[:gaps].copy(), high[:gaps].copy(), node_start[: nodes + 1].copy()
 
 
-@summing_kernel
+@kernel
 def measure_levels(counts: Counts, gaps: Gaps, a: float, b: float, unit: float, dead_share: float) -> Levels:
     """The mean of each node, less any peak that has appeared in it since the gaps were learnt.
 
     `dead_share` is the part of the time that one count in every sample would leave the detector dead.
     """
-    sums, marks = counts.block_sums, counts.marks
-    low, high, node_start = gaps
-    size = node_start.size - 1
-    position, level, variance = np.empty(size), np.empty(size), np.empty(size)
+    size = gaps.node_start.size - 1
+    position, level, variance = levels = Levels(np.empty(size), np.empty(size), np.empty(size))
+    nodes = _fill_levels(counts.block_sums, counts.marks, gaps, a, b, unit, dead_share, levels)
+    return Levels(position[:nodes], level[:nodes], variance[:nodes])
+
+
+@lean_kernel
+def _fill_levels(
+    sums: Singles,
+    marks: Marks,
+    gaps: Gaps,
+    a: float,
+    b: float,
+    unit: float,
+    dead_share: float,
+    levels: Levels,
+) -> int:
+    """Returns the number of nodes that have a level."""
     nodes = 0
-    for node in range(size):
+    for node in range(gaps.node_start.size - 1):
         limit = math.inf
-        blocks = middle = 0
-        total = 0.0
         for _ in range(8):
-            blocks = middle = 0
-            total = largest = 0.0
-            for gap in range(node_start[node], node_start[node + 1]):
-                first = max(int((a * low[gap] + b) / BLOCK + 0.5), 0)
-                stop = min(int((a * high[gap] + b) / BLOCK + 0.5), sums.size)
-                part = tallest = np.float32(0.0)
-                marked = 0
-                for at in range(np.uint64(first), np.uint64(max(stop, first))):
-                    part += sums[at]
-                    tallest = max(tallest, sums[at])
-                    marked |= marks[at]
-                if not marked and tallest <= limit and stop > first:
-                    blocks += stop - first
-                    middle += (stop - first) * (first + stop - 1) // 2
-                    total += float(part)
-                    largest = max(largest, float(tallest))
-                    continue
-                for block in range(first, stop):
-                    if not marks[block] and sums[block] <= limit:
-                        blocks += 1
-                        middle += block
-                        total += sums[block]
-                        largest = max(largest, float(sums[block]))
+            blocks, middle, total, largest = _node_sums(sums, marks, gaps, node, a, b, limit)
+            # Most nodes hold so few counts that their limit needs no working out.
+            if largest <= 5.0 * unit:
+                break
             mean = abs(total) / max(blocks, 1)
             limit = 1.2 * mean + 5.0 * math.sqrt(unit * mean) + 5.0 * unit
             if largest <= limit:
                 break
         if blocks:
-            position[nodes] = (middle / blocks + 0.5) * BLOCK - 0.5
-            mean = total / (blocks * BLOCK)
-            level[nodes] = mean / max(1.0 - mean * dead_share, 0.1)
-            variance[nodes] = abs(total) / (blocks * BLOCK) ** 2
+            per_sample = 1.0 / (blocks * BLOCK)
+            mean = total * per_sample
+            levels.position[nodes] = (middle * BLOCK * per_sample + 0.5) * BLOCK - 0.5
+            levels.level[nodes] = mean / max(1.0 - mean * dead_share, 0.1)
+            levels.variance[nodes] = abs(mean) * per_sample
             nodes += 1
-    return Levels(position[:nodes], level[:nodes], variance[:nodes])
+    return nodes
+
+
+@inlined_kernel
+def _node_sums(
+    sums: Singles, marks: Marks, gaps: Gaps, node: int, a: float, b: float, limit: float
+) -> tuple[int, int, float, float]:
+    """Of a node's sound blocks up to `limit`: the number, the sum of places, the total and the largest."""
+    blocks = middle = 0
+    total = largest = 0.0
+    for gap in range(gaps.node_start[node], gaps.node_start[node + 1]):
+        first = max(int((a * gaps.low[gap] + b) / BLOCK + 0.5), 0)
+        stop = min(int((a * gaps.high[gap] + b) / BLOCK + 0.5), sums.size)
+        part = heights = marked = repeat(0.0)
+        for at in range(first, stop, WIDTH):
+            values = load_before(sums, at, stop)
+            part, heights = add(part, values), larger(values, heights)
+            marked = larger(load_before(marks, at, stop), marked)
+        tallest = largest_of(heights)
+        if not largest_of(marked) and tallest <= limit and stop > first:
+            blocks += stop - first
+            middle += (stop - first) * (first + stop - 1) // 2
+            total += float(total_of(part))
+            largest = max(largest, float(tallest))
+            continue
+        for block in range(first, stop):
+            if not marks[block] and sums[block] <= limit:
+                blocks += 1
+                middle += block
+                total += sums[block]
+                largest = max(largest, float(sums[block]))
+    return blocks, middle, total, largest

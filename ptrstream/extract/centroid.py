@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ptrstream.kernel import kernel
+from ptrstream.kernel import lean_kernel
 from ptrstream.model import Singles
 
 SIGMA_PER_FWHM = 1.0 / math.sqrt(8.0 * math.log(2.0))
@@ -15,7 +15,7 @@ REACH_FWHM = 3.5
 _APEX_SIGMA_PER_FWHM = 0.3
 
 
-@kernel
+@lean_kernel
 def _moments(ions: Singles, centre: float, sigma: float, level: float) -> tuple[float, ...]:
     """Weighted sums of 1, d and d**2 above `level`, then the variances of the d and 1 - d**2 sums."""
     first = max(math.ceil(centre - 4.0 * sigma), 0)
@@ -40,7 +40,7 @@ def _moments(ions: Singles, centre: float, sigma: float, level: float) -> tuple[
     return zeroth, slope, second, slope_var, bend_var
 
 
-@kernel
+@lean_kernel
 def _level_beside(ions: Singles, centre: float, fwhm: float) -> float:
     """The mean of the lower flank: a neighbour or a tail seldom lifts both."""
     lowest = math.inf
@@ -55,7 +55,7 @@ def _level_beside(ions: Singles, centre: float, fwhm: float) -> float:
     return lowest if lowest < math.inf else 0.0
 
 
-@kernel
+@lean_kernel
 def slope_and_bend(ions: Singles, centre: float, fwhm: float) -> tuple[float, float, float, float]:
     """Smoothed slope and downward curvature at `centre`, and their variances. A flat level adds nothing."""
     zeroth, slope, second, slope_var, bend_var = _moments(
@@ -64,7 +64,7 @@ def slope_and_bend(ions: Singles, centre: float, fwhm: float) -> tuple[float, fl
     return slope, zeroth - second, slope_var, bend_var
 
 
-@kernel
+@lean_kernel
 def locate(ions: Singles, start: float, fwhm: float, unit: float) -> tuple[float, float]:
     """Climb from `start` to the apex. Returns it and its error, or NaN where no peak is within a width.
 
@@ -85,7 +85,7 @@ def locate(ions: Singles, start: float, fwhm: float, unit: float) -> tuple[float
     return math.nan, math.nan
 
 
-@kernel
+@lean_kernel
 def width_and_area(ions: Singles, centre: float, fwhm: float, unit: float) -> tuple[float, float, float]:
     """FWHM, its relative error and the area of the Gaussian that fits best, starting from `fwhm`."""
     level = _level_beside(ions, centre, fwhm)

@@ -8,13 +8,28 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ptrstream.kernel import kernel, summing_kernel
+from ptrstream.kernel import inlined_kernel, lean_kernel
+from ptrstream.lanes import (
+    WIDTH,
+    Lanes,
+    add,
+    load,
+    load_before,
+    multiply,
+    prefetch,
+    repeat,
+    size_of,
+    store,
+    total_of,
+    totals_of,
+)
 from ptrstream.model import Singles
 
 BLOCK = 16
 SATURATED = 1
 MISSING = 2
-_TILE = 256
+SAMPLES_AHEAD = 1024
+"""How far a pass over a spectrum prefetches. The processor's own foresight ends with each page of memory."""
 
 Marks = NDArray[np.uint8]
 
@@ -59,32 +74,51 @@ def unrecorded_marks(length: int, recorded: tuple[tuple[int, int], ...] | None) 
     return marks
 
 
-@kernel
+@inlined_kernel
+def _halves(samples: Singles, block: int) -> Lanes:
+    return add(load(samples, block * BLOCK), load(samples, block * BLOCK + WIDTH))
+
+
+@lean_kernel
 def sum_blocks(samples: Singles, scale: float, block_sums: Singles) -> float:
     """Fill `block_sums`, and return the total of their sizes."""
-    # Sums of four, twice: the compiler turns those into vector instructions, but not sums of sixteen.
-    quarters = np.empty(4 * _TILE, np.float32)
-    factor = np.float32(scale)
-    for first in range(0, samples.size // BLOCK, _TILE):
-        sums = block_sums[first : first + _TILE]
-        tile = samples[first * BLOCK : (first + sums.size) * BLOCK]
-        for i in range(4 * sums.size):
-            quarters[i] = (tile[4 * i] + tile[4 * i + 1]) + (tile[4 * i + 2] + tile[4 * i + 3])
-        for i in range(sums.size):
-            pair = quarters[4 * i] + quarters[4 * i + 1]
-            sums[i] = (pair + (quarters[4 * i + 2] + quarters[4 * i + 3])) * factor
-    return _total_size(block_sums)
-
-
-@summing_kernel
-def _total_size(values: Singles) -> float:
-    total = 0.0
-    for i in range(values.size):
-        total += abs(values[i])
+    blocks = min(samples.size // BLOCK, block_sums.size)
+    factor, sizes = repeat(scale), repeat(0.0)
+    for at in range(0, blocks - WIDTH + 1, WIDTH):
+        for block in range(WIDTH):
+            prefetch(samples, (at + block) * BLOCK + SAMPLES_AHEAD)
+        first = (
+            _halves(samples, at),
+            _halves(samples, at + 1),
+            _halves(samples, at + 2),
+            _halves(samples, at + 3),
+        )
+        last = (
+            _halves(samples, at + 4),
+            _halves(samples, at + 5),
+            _halves(samples, at + 6),
+            _halves(samples, at + 7),
+        )
+        sums = multiply(totals_of(first + last), factor)
+        store(block_sums, at, sums)
+        sizes = add(sizes, size_of(sums))
+    total = float(total_of(sizes))
+    for block in range(blocks - blocks % WIDTH, blocks):
+        block_sums[block] = total_of(_halves(samples, block)) * np.float32(scale)
+        total += abs(block_sums[block])
     return total
 
 
-@kernel
+@inlined_kernel
+def sum_between(values: Singles, first: int, stop: int) -> float:
+    """For a short stretch inside `values`."""
+    part = repeat(0.0)
+    for at in range(first, stop, WIDTH):
+        part = add(part, load_before(values, at, stop))
+    return float(total_of(part))
+
+
+@inlined_kernel
 def marks_between(marks: Marks, low: float, high: float) -> int:
     """The marks of all blocks that the sample range touches; `MISSING` beyond the spectrum."""
     if not (low >= 2.0 and high < marks.size * BLOCK - 3.0):

@@ -16,7 +16,7 @@ from ptrstream.extract.counts import (
     unrecorded_marks,
 )
 from ptrstream.extract.dead_time import fill
-from ptrstream.kernel import kernel
+from ptrstream.kernel import lean_kernel
 from ptrstream.model import NO_FLAGS, Flag, Samples, Singles, Spectrum
 
 DEFAULT_DEAD_TIME_NS = 15.0
@@ -84,10 +84,10 @@ class Detector:
         return Recorded(samples, scale, 0.0, 0, 0, self._filled), flags
 
     def fill_all(self, recorded: Recorded) -> None:
-        fill(recorded, self.counts, np.zeros(1), np.full(1, np.inf))
+        fill(recorded, self.counts, 0.0, np.inf)
 
 
-@kernel
+@lean_kernel
 def _start(samples: Singles, scale: float, counts: Counts, unrecorded: Marks, filled: Marks) -> float:
     marks = counts.marks
     for block in range(marks.size):

@@ -126,9 +126,9 @@ class Extractor:
         return None
 
     def last_spectrum(self) -> tuple[Recorded, Marks, MassAxis]:
-        """It must have had an axis."""
+        """It must have had an axis. The marks hold until the next one."""
         assert self._last
-        return self._last.recorded, self._detector.counts.marks.copy(), self._last.centre_axis
+        return self._last.recorded, self._detector.counts.marks, self._last.centre_axis
 
     def _follow(self, recorded: Recorded, spectrum: Spectrum) -> Tracked | None:
         if self._tracker is None:

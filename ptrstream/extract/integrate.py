@@ -9,10 +9,11 @@ import numpy as np
 from ptrstream.extract.banded import propagate, solve
 from ptrstream.extract.baseline import Gaps, Levels, measure_levels
 from ptrstream.extract.counts import BLOCK, MISSING, SATURATED, Counts, Marks, Recorded, marks_between
-from ptrstream.extract.dead_time import fill
+from ptrstream.extract.dead_time import fill, light_factor
 from ptrstream.extract.overlap import Windows
 from ptrstream.extract.window_sum import window_sum
-from ptrstream.kernel import kernel
+from ptrstream.kernel import kernel, lean_kernel
+from ptrstream.lanes import prefetch
 from ptrstream.model import Flag, FlagBits, Floats, Singles
 
 _SATURATED = Flag.SATURATED.value
@@ -27,30 +28,50 @@ _ISOTOPE_TEST_IONS = 2000.0
 _NOTABLE_CORRECTION = 0.05
 # How well one shape describes the tail of any one real peak.
 _TAIL_ERROR = 0.2
+_AHEAD, _BLOCKS_AHEAD = 3, 8
 
 
-@kernel
-def _net_sums(
-    recorded: Recorded, counts: Counts, levels: Levels, low: Floats, high: Floats
-) -> tuple[Floats, Floats, Marks]:
-    """Each window's ions above the baseline, their variance, and its marks."""
+@lean_kernel
+def _corrected_sum(recorded: Recorded, counts: Counts, low: float, high: float) -> tuple[float, float]:
+    """A window's ions and their variance, where dead time must be corrected sample by sample."""
     fill(recorded, counts, low, high)
-    ions, sums, boost, block_marks = counts
+    ions, variance = window_sum(counts.ions, low, high)
+    corrected = boosted = 1e-30
+    for block in range(int(low) // BLOCK, int(high) // BLOCK + 1):
+        part = abs(counts.block_sums[block]) * counts.boost[block]
+        corrected, boosted = corrected + part, boosted + part * counts.boost[block]
+    return ions, variance * boosted / corrected
+
+
+@lean_kernel
+def _net_sums(
+    recorded: Recorded,
+    counts: Counts,
+    levels: Levels,
+    low: Floats,
+    high: Floats,
+    found: tuple[Floats, Floats, Marks],
+) -> None:
+    """Fill `found` with each window's ions above the baseline, their variance, and its marks."""
+    samples, sums, block_marks = recorded.samples, counts.block_sums, counts.marks
     position, level, level_var = levels
-    net, variance, marks = np.zeros(low.size), np.zeros(low.size), np.zeros(low.size, np.uint8)
+    net, variance, marks = found
     after = 0
     for k in range(low.size):
+        # Windows lie too far apart for the processor to foresee, and a spectrum overflows its near caches.
+        if k + _AHEAD < low.size and 0.0 < low[k + _AHEAD] < samples.size:
+            for step in range(_BLOCKS_AHEAD):
+                prefetch(samples, int(low[k + _AHEAD]) + step * BLOCK)
         marks[k] = marks_between(block_marks, low[k], high[k])
         if marks[k] & MISSING:
             continue
-        net[k], variance[k] = window_sum(ions, low[k], high[k])
-        corrected = boosted = 1e-30
-        for block in range(
-            np.uint64(low[k]) // np.uint64(BLOCK), np.uint64(high[k]) // np.uint64(BLOCK) + np.uint64(1)
-        ):
-            corrected += abs(sums[block]) * boost[block]
-            boosted += abs(sums[block]) * boost[block] * boost[block]
-        variance[k] *= boosted / corrected
+        boost = light_factor(recorded, sums, low[k], high[k])
+        if math.isnan(boost):
+            net[k], variance[k] = _corrected_sum(recorded, counts, low[k], high[k])
+            marks[k] = marks_between(block_marks, low[k], high[k])
+        else:
+            seen, seen_var = window_sum(samples, low[k], high[k])
+            net[k], variance[k] = seen * recorded.scale * boost, seen_var * recorded.scale * boost * boost
         if position.size:
             # The baseline runs straight between the nodes on either side, and level beyond the last ones.
             middle, span = 0.5 * (low[k] + high[k]), high[k] - low[k]
@@ -62,7 +83,15 @@ def _net_sums(
             t = min((middle - position[before]) / (position[after] - position[before]), 1.0) if after else 1.0
             net[k] -= span * ((1.0 - t) * level[before] + t * level[after])
             variance[k] += span * span * ((1.0 - t) ** 2 * level_var[before] + t * t * level_var[after])
-    return net, variance, marks
+
+
+@kernel
+def _measure(
+    recorded: Recorded, counts: Counts, levels: Levels, low: Floats, high: Floats
+) -> tuple[Floats, Floats, Marks]:
+    found = np.zeros(low.size), np.zeros(low.size), np.zeros(low.size, np.uint8)
+    _net_sums(recorded, counts, levels, low, high, found)
+    return found
 
 
 @kernel
@@ -84,7 +113,7 @@ def integrate(
     dead_share = recorded.dead / recorded.extractions if recorded.extractions else 0.0
     levels = measure_levels(counts, gaps, a, b, baseline_unit, dead_share)
     size, system, lower = windows.low.size, windows.band.shape[0], windows.lower
-    net, variance, marks = _net_sums(recorded, counts, levels, a * windows.low + b, a * windows.high + b)
+    net, variance, marks = _measure(recorded, counts, levels, a * windows.low + b, a * windows.high + b)
     ions, found = net.copy(), np.zeros(size, np.uint32)
     solve(windows.lu, lower, ions, 0, system)
     strong, tested = np.empty(system, np.int64), 0
@@ -99,7 +128,7 @@ def integrate(
     low, high = np.empty(tested), np.empty(tested)
     for n in range(tested):
         low[n], high[n] = a * windows.isotope_low[strong[n]] + b, a * windows.isotope_high[strong[n]] + b
-    seen, seen_var, seen_marks = _net_sums(recorded, counts, levels, low, high)
+    seen, seen_var, seen_marks = _measure(recorded, counts, levels, low, high)
     for n in range(tested):
         expected = ions[strong[n]] * windows.isotope_share[strong[n]]
         highest = _LOW_ISOTOPE_RATIO[1] * expected - 3.0 * math.sqrt(unit * seen_var[n])

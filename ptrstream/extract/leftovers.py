@@ -21,7 +21,7 @@ from ptrstream.extract.lesson import Lesson
 from ptrstream.extract.overlap import Windows
 from ptrstream.extract.peak_finder import find_peaks
 from ptrstream.extract.peak_shape import KNOTS, cell_sums
-from ptrstream.kernel import kernel
+from ptrstream.kernel import lean_kernel
 from ptrstream.model import Floats, Ints, Mask, MassAxis, Singles
 
 LEAST_SIGMAS = 7.0
@@ -177,7 +177,7 @@ def _model(total: Counts, axis: MassAxis, known: Known, stretches: Ints) -> tupl
     return ions, model
 
 
-@kernel
+@lean_kernel
 def _draw(
     ions: Singles, centre: Floats, fwhm: Floats, area: Floats, unit: float, table: Floats, first_u: float
 ) -> None:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ptrstream.extract.counts import BLOCK, Counts, Marks, sum_blocks
-from ptrstream.kernel import kernel
+from ptrstream.kernel import lean_kernel
 from ptrstream.model import MassAxis, Singles
 
 _STRIDE = 128
@@ -111,7 +111,7 @@ class LongSum:
         self._recent_marks[np.clip(moved, 0, self._recent_marks.size - 1)] |= marks[marked]
 
 
-@kernel
+@lean_kernel
 def _add_shifted(total: Singles, batch: Singles, scale: float, offset: float) -> None:
     """Cubic interpolation keeps the centre and the variance of every peak; a straight line would not."""
     for start in range(0, total.size, _STRIDE):

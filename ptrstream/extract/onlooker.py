@@ -6,14 +6,15 @@ from collections.abc import Callable, Sequence
 
 from ptrstream.extract.extractor import Extractor
 from ptrstream.extract.leftovers import Known
-from ptrstream.extract.lookout import Lookout
+from ptrstream.extract.lookout import Lookout, is_steady_due
 from ptrstream.extract.rates import Rates
 from ptrstream.extract.shape_record import ShapeRecord
+from ptrstream.extract.short_sum import ShortSum, Summed
 from ptrstream.extract.unlisted_log import UnlistedLog
 from ptrstream.model import Event, Flag, Peak, Spectrum
 
 # Without a sure axis and shape, a listed ion would pass for an unlisted one.
-_UNFIT = Flag.AXIS_HELD | Flag.UNCALIBRATED | Flag.NO_AXIS | Flag.SHAPE_ASSUMED | Flag.BAD_SAMPLES
+_UNFIT = (Flag.AXIS_HELD | Flag.UNCALIBRATED | Flag.NO_AXIS | Flag.SHAPE_ASSUMED | Flag.BAD_SAMPLES).value
 
 
 class Onlooker:
@@ -21,42 +22,61 @@ class Onlooker:
         self._shape = ShapeRecord()
         self._log = UnlistedLog()
         self._lookout: Lookout | None = None
+        self._sum = ShortSum()
+        self._steady_due = False
         self._last: tuple[Known, Sequence[Peak], int, int] | None = None
 
     def forget_spectra(self) -> None:
         """For another detector."""
-        self._lookout = None
+        self._lookout, self._sum, self._steady_due = None, ShortSum(), False
 
     def take(
         self, extractor: Extractor, spectrum: Spectrum, rates: Rates, peaks: Sequence[Peak], unlisted: bool
     ) -> tuple[tuple[Event, ...], Callable[[], tuple[Event, ...]] | None]:
-        """The events of the shape, and the search for ions, which needs nothing more of the extractor."""
+        """The events of the shape, and the search for ions, which needs neither extractor nor spectrum."""
         time_ns, duration_s, polarity = spectrum.time_ns, float(spectrum.duration_s), spectrum.setup.polarity
         if (learnt := extractor.learnt()) is None:
             return (), None
         known = Known(*learnt)
         events = self._shape.take(known.lesson, rates.instrument.get("resolution", 0.0), time_ns, duration_s)
         if not unlisted:
-            self._lookout = None
+            self.forget_spectra()
             return events, None
         self._last = known, peaks, time_ns, polarity
-        lookout, log = None, self._log
-        if not rates.flags & _UNFIT:
-            lookout = self._lookout = self._lookout or Lookout(spectrum.samples.size)
-            recorded, marks, axis = extractor.last_spectrum()
+        sums: list[Summed] = []
+        steady = False
+        if not int(rates.flags) & _UNFIT:
+            self._lookout = self._lookout or Lookout(spectrum.samples.size)
+            span_ns = time_ns, time_ns + max(round(duration_s * 1e9), 1)
+            sums, steady = self._add(extractor, span_ns, known)
+        lookout, log = self._lookout, self._log
 
         def look() -> tuple[Event, ...]:
-            if lookout:
-                span_ns = time_ns, time_ns + max(round(duration_s * 1e9), 1)
-                lookout.take(recorded, marks, axis, span_ns, known, peaks, log)
+            while lookout and sums:
+                lookout.look(sums.pop(0), known, peaks, log)
+            if lookout and steady:
+                lookout.look_at_steady(known, peaks, log)
             return tuple(log.events(time_ns, duration_s, polarity))
 
         return events, look
+
+    def _add(self, extractor: Extractor, span_ns: tuple[int, int], known: Known) -> tuple[list[Summed], bool]:
+        """The sums to look at now, and whether to look at the steady one."""
+        recorded, marks, axis = extractor.last_spectrum()
+        sums = self._sum.hand_out() if self._sum.has_jumped(axis) else []
+        self._sum.add(recorded, marks, axis, span_ns, known.lesson.width)
+        full = self._sum.is_full
+        sums += self._sum.hand_out() if full else []
+        due = is_steady_due(self._sum.handed_out) if sums else self._steady_due
+        # On a spectrum of its own, so that no one spectrum waits for both.
+        self._steady_due = due and full
+        return sums, due and not full
 
     def finish(self) -> tuple[Event, ...]:
         """At the end of the data: what rose in the last spectra."""
         if not (self._lookout and self._last):
             return ()
         known, peaks, time_ns, polarity = self._last
-        self._lookout.look(known, peaks, self._log)
+        for summed in self._sum.hand_out():
+            self._lookout.look(summed, known, peaks, self._log)
         return tuple(self._log.events(time_ns, 0.0, polarity, last=True))

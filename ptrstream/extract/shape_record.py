@@ -20,6 +20,7 @@ class ShapeRecord:
     def __init__(self) -> None:
         self._told: tuple[Floats, float] | None = None
         self._since_s = 0.0
+        self._compared: Lesson | None = None
 
     def take(self, lesson: Lesson, resolution: float, time_ns: int, duration_s: float) -> tuple[Event, ...]:
         shape = lesson.shape
@@ -28,15 +29,15 @@ class ShapeRecord:
         self._since_s += duration_s
         if self._told is None:
             due = shape.ions >= _GOOD_IONS or self._since_s >= _PATIENCE_S
-        else:
-            due = self._since_s >= _ROUTINE_S or (
-                self._since_s >= _LEAST_S
-                and shape.ions >= _GOOD_IONS
-                and (
-                    abs(resolution / self._told[1] - 1.0) > _RESOLUTION_CHANGE
-                    or np.abs(shape.cumulative - self._told[0]).max() > _SHAPE_CHANGE
-                )
+        elif self._since_s >= _LEAST_S and lesson is not self._compared:
+            self._compared = lesson
+            changed = (
+                abs(resolution / self._told[1] - 1.0) > _RESOLUTION_CHANGE
+                or np.abs(shape.cumulative - self._told[0]).max() > _SHAPE_CHANGE
             )
+            due = self._since_s >= _ROUTINE_S or (changed and shape.ions >= _GOOD_IONS)
+        else:
+            due = self._since_s >= _ROUTINE_S
         if not due:
             return ()
         self._told, self._since_s = (shape.cumulative, resolution), 0.0

@@ -57,7 +57,7 @@ class SpectrumView:
         """After dead time; NaN where nothing was recorded."""
         counts = self._counts()
         recorded = self.last.recorded._replace(filled=np.zeros_like(self.marks))
-        fill(recorded, counts, np.zeros(1), np.full(1, np.inf))
+        fill(recorded, counts, 0.0, np.inf)
         counts.ions[np.repeat(self.marks & MISSING != 0, BLOCK)] = np.nan
         return counts.ions / np.float32(self.last.duration_s)
 

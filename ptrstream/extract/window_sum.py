@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ptrstream.kernel import kernel, summing_kernel
+from ptrstream.extract.counts import sum_between
+from ptrstream.kernel import inlined_kernel
 from ptrstream.model import Singles
 
 
-@kernel
+@inlined_kernel
 def _edge_weights(t: float) -> tuple[float, float, float]:
     """How much of three samples lies before an edge that is the fraction `t` into the middle one.
 
@@ -19,7 +20,7 @@ def _edge_weights(t: float) -> tuple[float, float, float]:
     return 1.0 + t * (t - 1.0) * (t - 2.0) * (1.0 / 6.0), after - (t + 1.0) * t * (t - 2.0) * 0.5, after
 
 
-@summing_kernel
+@inlined_kernel
 def window_sum(ions: Singles, low: float, high: float) -> tuple[float, float]:
     """The sum, and what its variance would be if each sample were a count.
 
@@ -27,10 +28,7 @@ def window_sum(ions: Singles, low: float, high: float) -> tuple[float, float]:
     """
     first, last = int(low + 0.5) - 1, int(high + 0.5) - 1
     before, within = _edge_weights(low - 0.5 - first), _edge_weights(high - 0.5 - last)
-    inner = np.float32(0.0)
-    for i in range(np.uint64(first + 3), np.uint64(max(last, first + 3))):
-        inner += ions[i]
-    total = float(inner)
+    total = sum_between(ions, first + 3, last)
     variance = abs(total)
     for k in range(3):
         # In a narrow window the two edges share samples.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ptrstream.kernel import kernel
+from ptrstream.kernel import kernel, lean_kernel
 from ptrstream.model import Flag, FlagBits, Ints, Singles
 
 Bytes = NDArray[np.uint8]
@@ -46,7 +46,7 @@ FLAG_BYTES = len(FLAG_NAMES.data) + len(FLAG_NAMES.edges)
 """The longest list of flags."""
 
 
-@kernel
+@lean_kernel
 def _put_eight(out: Bytes, at: int, characters: int) -> None:
     # Unsigned positions spare the check for negative ones, so that this becomes a single store.
     for place in range(8):
@@ -103,7 +103,7 @@ def _spell_all(values: Singles) -> Ints:
     return pieces
 
 
-@kernel
+@lean_kernel
 def _put_number(out: Bytes, at: int, head: int, body: int, tail: int) -> int:
     _put_eight(out, at, head)
     at += (tail >> 40) & 0xFF
@@ -113,7 +113,7 @@ def _put_number(out: Bytes, at: int, head: int, body: int, tail: int) -> int:
     return at + (tail >> 56)
 
 
-@kernel
+@lean_kernel
 def _put_text(out: Bytes, at: int, data: Bytes, edges: Ints, which: int) -> int:
     for place in range(edges[which], edges[which + 1]):
         out[at] = data[place]
@@ -121,7 +121,7 @@ def _put_text(out: Bytes, at: int, data: Bytes, edges: Ints, which: int) -> int:
     return at
 
 
-@kernel
+@lean_kernel
 def _put_flags(out: Bytes, at: int, bits: int, names: Bytes, edges: Ints) -> int:
     start = at
     for bit in range(len(edges) - 1):

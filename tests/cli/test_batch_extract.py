@@ -8,7 +8,7 @@ import pytest
 from ptrstream.cli.batch_extract import extracted
 from ptrstream.config import Config
 from ptrstream.engine import Extractions
-from ptrstream.extract.lookout import Lookout
+from ptrstream.extract.unlisted_log import UnlistedLog
 from ptrstream.model import InputError
 from ptrstream_sim.instrument import Instrument
 from tests.simulated import AIR, scenario
@@ -18,7 +18,7 @@ HIDDEN = {"name": "butanone", "ion": "C4H9O+", "cps": 3000, "listed": False}
 
 @pytest.fixture(scope="module")
 def spectra():
-    return [spectrum for spectrum, _ in Instrument(scenario([*AIR, HIDDEN], spectra=40)).run()]
+    return [spectrum for spectrum, _ in Instrument(scenario([*AIR, HIDDEN], spectra=48)).run()]
 
 
 def watching():
@@ -28,8 +28,8 @@ def watching():
 
 
 def before_each_look(monkeypatch, call):
-    take = Lookout.take
-    monkeypatch.setattr(Lookout, "take", lambda *arguments: (call(), take(*arguments)))
+    events = UnlistedLog.events
+    monkeypatch.setattr(UnlistedLog, "events", lambda *arguments: (call(), events(*arguments))[1])
 
 
 @pytest.mark.parametrize("threads", [1, 3])
@@ -45,15 +45,16 @@ def test_each_spectrum_gets_the_events_that_it_gets_on_one_thread(spectra, threa
     assert used and threading.current_thread() not in used
 
 
-def test_a_file_that_breaks_off_gives_the_spectra_before(spectra):
+@pytest.mark.parametrize("count", [12, 16, 37])
+def test_a_file_that_breaks_off_gives_the_spectra_before(spectra, count):
     def broken():
-        yield from spectra[:12]
+        yield from spectra[:count]
         raise InputError("it ends here")
 
     rows = []
     with pytest.raises(InputError):
         rows.extend(extracted(watching(), broken()))
-    assert [seq for seq, _ in rows] == list(range(12))
+    assert [seq for seq, _ in rows] == list(range(count))
 
 
 def test_a_look_that_fails_costs_its_own_spectrum(spectra, monkeypatch):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptrstream.config import Config
-from ptrstream.extract.dead_time import fill
+from ptrstream.extract.dead_time import fill, light_factor
 from ptrstream.extract.detector import Detector
 from ptrstream.model import Flag, Peak, Setup, Spectrum
 from tests.simulated import AIR, run, scenario
@@ -39,12 +39,33 @@ def test_the_fast_paths_agree_with_the_published_formula(seed, load, extending_n
     detector = Detector(config, spectrum)
     recorded, counts = detector.record(spectrum)[0], detector.counts
     # Out of order, as the tracker and the windows ask for their parts.
-    fill(recorded, counts, np.array([375.0, 305.0]), np.array([390.0, 310.0]))
+    fill(recorded, counts, 375.0, 390.0)
+    fill(recorded, counts, 305.0, 310.0)
     detector.fill_all(recorded)
     expected = published_formula(
         seen.astype(float), EXTRACTIONS, round(dead_ns * 10), round(extending_ns * 10)
     )
     np.testing.assert_allclose(counts.ions, expected, rtol=4e-3)
+
+
+@given(st.integers(0, 2**32), st.floats(-4, -1), st.floats(300, 480), st.floats(2, 20))
+def test_one_factor_for_a_window_agrees_with_the_published_formula_or_is_refused(
+    seed, power, centre, dead_ns
+):
+    x = np.arange(960.0)
+    peak = 10**power * EXTRACTIONS * np.exp(-0.5 * ((x - 300) / 6) ** 2) / 15
+    seen = np.random.default_rng(seed).poisson(peak + 0.03).astype(np.float32)
+    seen[round(centre)] += 1
+    setup = Setup(detector="tdc", sample_interval_s=1e-10)
+    spectrum = Spectrum("r", 0, 0, 1.0, seen, extractions=EXTRACTIONS, setup=setup)
+    detector = Detector(Config.model_validate({"instrument": {"dead_time_ns": dead_ns}}), spectrum)
+    recorded, window = detector.record(spectrum)[0], slice(round(centre) - 14, round(centre) + 14)
+    factor = light_factor(recorded, detector.counts.block_sums, window.start - 0.5, window.stop - 0.5)
+    if math.isnan(factor):
+        assert seen.sum() > 0.003 * EXTRACTIONS
+    else:
+        expected = published_formula(seen.astype(float), EXTRACTIONS, round(dead_ns * 10), 13)
+        assert factor * seen[window].sum() == pytest.approx(expected[window].sum(), rel=3e-3)
 
 
 def test_three_ions_per_extraction_and_a_small_peak_in_their_shadow_are_recovered():

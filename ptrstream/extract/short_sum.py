@@ -1,0 +1,104 @@
+"""The sum of the last few spectra, every one of them, in which the lookout seeks ions that rise."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ptrstream.extract.counts import BLOCK, SAMPLES_AHEAD, Marks, Recorded
+from ptrstream.extract.long_sum import frame_change
+from ptrstream.extract.peak_width import PeakWidth
+from ptrstream.kernel import lean_kernel
+from ptrstream.lanes import WIDTH, add, load, multiply, prefetch, repeat, store
+from ptrstream.model import MassAxis, Singles
+
+EARLY_SUMS = 8
+_SPECTRA, _MOST_SPECTRA = 8, 32
+# Looks are dear. The first ones come sooner, or a plume in the first minute would pass for steady.
+_LEAST_S, _LEAST_EARLY_S = 15.5, 2.0
+_JUMP_WIDTHS, _JUMP_PLACES = 0.15, (0.3, 1.0)
+
+
+class Summed(NamedTuple):
+    recorded: Recorded
+    """Dead time is corrected in the sum: near enough for a search, and a small part of the work."""
+    marks: Marks
+    axis: MassAxis
+    span_ns: tuple[int, int]
+    seconds: float
+
+
+class ShortSum:
+    """For one length of spectrum. It keeps no spectrum, and no sum that it has handed out."""
+
+    def __init__(self) -> None:
+        self.handed_out = 0
+        self._ions: Singles | None = None
+        self._marks: Marks | None = None
+        self._axes: list[MassAxis] = []
+        self._allowed_shift = (0.0, 0.0)
+        self._dead = (0, 0)
+        self._start_ns = self._end_ns = 0
+        self._seconds = self._extractions = 0.0
+
+    @property
+    def is_full(self) -> bool:
+        least_s = _LEAST_EARLY_S if self.handed_out < EARLY_SUMS else _LEAST_S
+        return len(self._axes) >= (_SPECTRA if self._seconds >= least_s else _MOST_SPECTRA)
+
+    def has_jumped(self, axis: MassAxis) -> bool:
+        """Whether a spectrum on `axis` would smear the peaks of the sum."""
+        if self._ions is None:
+            return False
+        first = self._axes[0]
+        scale, offset = frame_change(first, axis)
+        return first.exponent != axis.exponent or any(
+            abs((scale - 1.0) * place * self._ions.size + offset) > allowed
+            for place, allowed in zip(_JUMP_PLACES, self._allowed_shift, strict=True)
+        )
+
+    def add(
+        self, recorded: Recorded, marks: Marks, axis: MassAxis, span_ns: tuple[int, int], width: PeakWidth
+    ) -> None:
+        if self._ions is None or self._marks is None:
+            self._ions, self._marks = recorded.samples * np.float32(recorded.scale), marks.copy()
+            low, high = width.fwhm(self._ions.size * np.array(_JUMP_PLACES) - axis.b).tolist()
+            self._allowed_shift = _JUMP_WIDTHS * low, _JUMP_WIDTHS * high
+            self._start_ns = span_ns[0]
+        else:
+            _add(self._ions, self._marks, recorded.samples, marks, recorded.scale)
+        self._axes.append(axis)
+        self._dead, self._end_ns = (recorded.dead, recorded.extending), span_ns[1]
+        self._extractions += recorded.extractions
+        self._seconds += 1e-9 * (span_ns[1] - span_ns[0])
+
+    def hand_out(self) -> list[Summed]:
+        """The sum, unless it is empty. A new one begins."""
+        if self._ions is None or self._marks is None:
+            return []
+        a, b = np.mean([(axis.a, axis.b) for axis in self._axes], axis=0).tolist()
+        self._ions.flags.writeable = False
+        summed = Summed(
+            Recorded(self._ions, 1.0, self._extractions, *self._dead, np.zeros_like(self._marks)),
+            self._marks,
+            MassAxis(a, b, self._axes[-1].exponent),
+            (self._start_ns, self._end_ns),
+            self._seconds,
+        )
+        self.handed_out += 1
+        self._ions = self._marks = None
+        self._axes, self._seconds, self._extractions = [], 0.0, 0.0
+        return [summed]
+
+
+@lean_kernel
+def _add(ions: Singles, all_marks: Marks, samples: Singles, marks: Marks, scale: float) -> None:
+    factor = repeat(scale)
+    for start in range(0, ions.size, BLOCK):
+        prefetch(ions, start + SAMPLES_AHEAD)
+        prefetch(samples, start + SAMPLES_AHEAD)
+        for at in (start, start + WIDTH):
+            store(ions, at, add(load(ions, at), multiply(factor, load(samples, at))))
+    for block in range(marks.size):
+        all_marks[block] |= marks[block]
