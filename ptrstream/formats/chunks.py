@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ptrstream.formats.hdf5_access import LIBRARY_ERRORS, MAX_CHUNK_BYTES
+from ptrstream.formats.hdf5_access import LIBRARY_ERRORS, MAX_CHUNK_BYTES, Glance
 from ptrstream.model import Singles
 
 _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
@@ -108,6 +108,8 @@ class SampleReader:
             # The cache must hold the chunks of a write, or each is inflated once for every row in it.
             # Its size can only be set while the dataset is closed.
             del data
+            if isinstance(file, Glance):
+                file.opened.pop(name, None)
             access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
             access.set_chunk_cache(10_007, self._cache_bytes(self._chunks), 0.0)
             data = h5py.Dataset(h5py.h5d.open(file.id, name.encode(), access), readonly=True)

@@ -63,27 +63,47 @@ def _cause(error: Exception) -> str:
     return f"damaged, or still being written: {text[:200] or type(error).__name__}"
 
 
+class Glance(h5py.File):  # type: ignore[misc]
+    """A file that is open for a moment. It keeps its datasets: opening one costs more than a row."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        self.opened: dict[str, h5py.Dataset] = {}
+        super().__init__(*arguments, **options)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.opened or bool(super().__contains__(name))
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self.opened:
+            return self.opened[name]
+        found = super().__getitem__(name)
+        if isinstance(found, h5py.Dataset):
+            self.opened[name] = found
+        return found
+
+
 @contextlib.contextmanager
-def open_unlocked(path: Path) -> Iterator[h5py.File]:
+def open_unlocked(path: Path, *, glance: bool = False) -> Iterator[h5py.File]:
     """Read-only and with no lock, since a lock can stop the acquisition."""
+    kind = Glance if glance else h5py.File
     with contextlib.ExitStack() as stack:
         with reading(path):
             if path.exists() and not path.is_file():
                 raise InputError(f"{path}: not a file")
-            file = _open_by_name(path)
+            file = _open_by_name(path, kind)
             if file is None:
-                file = h5py.File(stack.enter_context(path.open("rb", buffering=0)), "r", rdcc_nbytes=2**20)
+                file = kind(stack.enter_context(path.open("rb", buffering=0)), "r", rdcc_nbytes=2**20)
             stack.callback(_close, file)
             _cap_metadata_cache(file)
         yield file
 
 
-def _open_by_name(path: Path) -> h5py.File | None:
+def _open_by_name(path: Path, kind: type[h5py.File]) -> h5py.File | None:
     """None where the library would lock after all. It cannot lock a Python file object."""
     if os.environ.get("HDF5_USE_FILE_LOCKING", "FALSE").upper() not in ("FALSE", "0"):
         return None
     try:
-        return h5py.File(path, "r", locking=False, rdcc_nbytes=2**20)
+        return kind(path, "r", locking=False, rdcc_nbytes=2**20)
     except OSError as error:
         if "locking" in str(error) or "already open" in str(error):  # by this process, with a lock
             return None

@@ -24,6 +24,7 @@ class Series:
     width: int
     bufs: int = 1
     per_buf: bool = False
+    fill: float = 0.0
 
     def values(self, file: h5py.File, start: int, stop: int) -> Floats:
         """The rows of spectra `start` to `stop` as stored, and NaN past the end of the dataset."""
@@ -35,7 +36,7 @@ class Series:
         values = self._values(data, start, stop)
         states = np.full(stop - start, Written.YES, np.int8)
         states[max(data.shape[0] * self.bufs - start, 0) :] = Written.NO
-        blank = np.asarray(is_fill(values, data.fillvalue).all(axis=1))
+        blank = np.asarray(is_fill(values, self.fill).all(axis=1))
         if rows := np.flatnonzero(blank).tolist():
             indices = (divmod(start + row, self.bufs)[: 1 + self.per_buf] for row in rows)
             states[rows] = allocated(data, *indices)
@@ -44,7 +45,7 @@ class Series:
         doubtful = states == Written.PERHAPS
         # A row for a whole write may come only when the write ends.
         if doubtful.any() and (self.per_buf or self.bufs == 1):
-            blank_before = not start or is_fill(self._values(data, start - 1, start), data.fillvalue).all()
+            blank_before = not start or is_fill(self._values(data, start - 1, start), self.fill).all()
             doubtful &= ~np.r_[blank_before, blank[:-1]]
         states[doubtful] = Written.UNLIKELY
         return values, states
@@ -90,7 +91,7 @@ def find_series(
     if shape[-1] > max_width:
         raise InputError(f"{name}: {shape[-1]:,} columns are over the limit of {max_width:,}")
     if math.prod(shape[1:-1]) == 1:
-        return Series(name, shape[-1], bufs or 1)
+        return Series(name, shape[-1], bufs or 1, False, float(data.fillvalue))
     if shape[1] == bufs and math.prod(shape[2:-1]) == 1:
-        return Series(name, shape[-1], shape[1], per_buf=True)
+        return Series(name, shape[-1], shape[1], True, float(data.fillvalue))
     return None

@@ -72,8 +72,12 @@ class Follower:
             last_try = self._finishing.is_set()
             try:
                 await lane.open()
-                for feed in lane.feeds:
-                    await self._send_newest(feed, last_try)
+                # Going to the lane's thread costs more than a look, so all feeds share one visit.
+                looks = await lane.call(self._look_at_all, last_try)
+                for feed, look in zip(lane.feeds, looks, strict=True):
+                    if feed is not lane.feeds[0] and self._news.is_set():
+                        look = await lane.call(self._look, feed, last_try)
+                    await self._send_newest(feed, *look)
             except (Unavailable, StoreUnwritable) as failure:
                 self._current.clear()
                 await self._back_off(lane, failure)
@@ -89,9 +93,8 @@ class Follower:
         self._current.set()
         self._owing.set()
 
-    async def _send_newest(self, feed: Feed, last_try: bool) -> None:
+    async def _send_newest(self, feed: Feed, head: int, parcel: Parcel | None, unshown: Span | None) -> None:
         lane = self._live
-        head, parcel, unshown = await lane.call(self._look, feed, last_try)
         if parcel is not None:
             await self._send_while_it_moves(parcel)
             await lane.call(lane.ledger.advance, feed.log, head, parcel.span, feed.period_ns, parcel.refusal)
@@ -105,6 +108,9 @@ class Follower:
             await self._send_while_it_moves(parcel)
             await lane.call(lane.ledger.show, feed.log, head, unshown.last, feed.period_ns)
             await self._answered(lane, feed, parcel)
+
+    def _look_at_all(self, last_try: bool) -> list[tuple[int, Parcel | None, Span | None]]:
+        return [self._look(feed, last_try) for feed in self._live.feeds]
 
     def _look(self, feed: Feed, last_try: bool) -> tuple[int, Parcel | None, Span | None]:
         """The head, the newest closed units after it, and the open unit if it is not to wait any longer."""

@@ -1,13 +1,13 @@
 """The InfluxDB sink: line protocol out, and what to do about each answer."""
 
 import asyncio
-import gzip
 import time
 from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
 import aiohttp
+import deflate
 
 from ptrstream.config.influxdb import InfluxDB
 from ptrstream.formats.line_protocol import LineEncoder
@@ -21,8 +21,8 @@ from ptrstream.store.ledger import Ledger
 
 TIMEOUT_S = 30.0
 _QUALITY_EVERY_S, _AVERAGED_QUALITY_EVERY_S = 600, 3600
-_GZIP_LEVEL = 3
-"""Higher levels take several times as long, for a few percent."""
+_GZIP_LEVEL = 1
+"""Of libdeflate. The next takes half as long again, to save a tenth."""
 
 
 class WriteApi(Protocol):
@@ -79,7 +79,7 @@ class InfluxSink:
 
     async def _write(self, lines: bytes) -> Reply:
         """An answer about these lines. Anything else raises `Unavailable`."""
-        gzipped = await asyncio.to_thread(gzip.compress, lines, _GZIP_LEVEL, mtime=0)
+        gzipped = bytes(await asyncio.to_thread(deflate.gzip_compress, lines, _GZIP_LEVEL))
         started = time.monotonic()
         try:
             async with asyncio.timeout(TIMEOUT_S):

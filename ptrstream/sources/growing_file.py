@@ -13,7 +13,7 @@ import h5py
 
 from ptrstream.formats.chunks import SampleReader, Written
 from ptrstream.formats.half_copy import is_blank_from
-from ptrstream.formats.hdf5_access import open_unlocked, reading
+from ptrstream.formats.hdf5_access import Glance, open_unlocked, reading
 from ptrstream.formats.hdf5_layout import BLOCK_ROWS, MAX_HOLE_ROWS, Layout, Row, row_ranges
 from ptrstream.formats.hdf5_vendors import describe, start_ns
 from ptrstream.model import Event, InputError, Spectrum
@@ -87,7 +87,7 @@ class GrowingFile:
         Raises InputError if the file as a whole cannot be read just now.
         """
         self._guard.enter(self.entry)
-        with open_unlocked(self._path) as file, reading(self._path):
+        with open_unlocked(self._path, glance=True) as file, reading(self._path):
             if start_ns(file, self._path, self._timezone) != self.entry.start_ns:
                 raise Replaced
             max_hole = MAX_HOLE_ROWS if finished or self._layout is None else BLOCK_ROWS
@@ -128,8 +128,9 @@ class GrowingFile:
         message = f"{self._path}: is blank after {self._end:,} of {rows:,} spectra, as a half-copied file is"
         return [self.entry.mark(), self._event(message)]
 
-    def _describe(self, file: h5py.File) -> Layout:
+    def _describe(self, file: Glance) -> Layout:
         layout = describe(file, self._path, self._timezone)
+        file.opened.clear()  # Rows must be read after their times, and not come from a cache.
         return dataclasses.replace(layout, run=self.entry.acquisition.run or layout.run)
 
     def _take(

@@ -7,11 +7,12 @@ import json
 import os
 import queue
 import signal
+import socket
 import subprocess
 import sys
 import threading
 import time
-from typing import Any
+from typing import IO, Any
 
 from ptrstream.sources.hazards import FOLDER, Place
 from ptrstream.sources.ledger import Items
@@ -20,13 +21,28 @@ from ptrstream.sources.reader_pipe import Receiver
 _LOOK_S = 0.2
 _START_S = 120.0
 """Imports can be this slow on a small computer that is still booting."""
-_PIPE_BYTES = 2**20
+_BUFFER_BYTES = 2**21
 
 
 class ReaderLost(Exception):
     def __init__(self, cause: str, hangs: bool = False) -> None:
         super().__init__(cause)
         self.hangs = hangs
+
+
+def _channel() -> tuple[IO[bytes], int]:
+    """The end to read from, and the one that the reader writes to."""
+    if sys.platform == "win32":
+        ours, theirs = os.pipe()
+    else:
+        # A socket moves a long spectrum with a third less work than a pipe.
+        ends = socket.socketpair()
+        with contextlib.suppress(OSError):
+            ends[1].setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
+        for end in ends:
+            end.setblocking(True)
+        ours, theirs = (end.detach() for end in ends)
+    return os.fdopen(ours, "rb", 0), theirs
 
 
 class ReaderProcess:
@@ -38,16 +54,23 @@ class ReaderProcess:
         self._killed = False
         self._batches: queue.Queue[Items | None] = queue.Queue(1)
         path = os.pathsep.join(folder or os.curdir for folder in sys.path)
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "ptrstream.sources.reader_child"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            bufsize=0,
-            env={**os.environ, "PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
-            # Out of the terminal's reach from the first instant, before it can ignore Ctrl-C itself.
-            start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-        )
+        self._output, its_end = _channel()
+        try:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "ptrstream.sources.reader_child"],
+                stdin=subprocess.PIPE,
+                stdout=its_end,
+                bufsize=0,
+                env={**os.environ, "PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
+                # Out of the terminal's reach from the first instant, before it can ignore Ctrl-C itself.
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+            )
+        except OSError:
+            self._output.close()
+            raise
+        finally:
+            os.close(its_end)
         # A thread does the waiting: Windows cannot poll a pipe, and a process stuck on a share may not die.
         text = json.dumps(orders).encode("ascii") + b"\n"
         threading.Thread(target=self._pump, args=(text,), name="reader-pipe", daemon=True).start()
@@ -92,15 +115,8 @@ class ReaderProcess:
         return f"exit status {code:#x}" if code > 255 else f"exit status {code}"
 
     def _pump(self, orders: bytes) -> None:
-        stdin, stdout = self._process.stdin, self._process.stdout
+        stdin, stdout = self._process.stdin, self._output
         assert stdin is not None
-        assert stdout is not None
-        if sys.platform == "linux":
-            import fcntl
-
-            # With the usual 64 KiB, a long spectrum takes dozens of task switches.
-            with contextlib.suppress(OSError):
-                fcntl.fcntl(stdout, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
         receiver = Receiver(stdout)
         with stdin, stdout:
             with contextlib.suppress(EOFError, OSError, ValueError, TypeError, KeyError, AttributeError):
