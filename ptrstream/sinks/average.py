@@ -8,30 +8,52 @@ from itertools import chain
 
 import numpy as np
 
-from ptrstream.model import Floats, Result, Singles
+from ptrstream.model import Flag, Floats, Result, Singles
 from ptrstream.sinks.divisor import Divisor, Divisors, shared_error_factor
 
+_BLOCK_VALUES = 20_000
 
-class _Mean:
-    """The weighted mean of the known values, and its error."""
+
+class Mean:
+    """The weighted mean of the known values, and its error. For speed, rows are summed in blocks."""
 
     def __init__(self, count: int) -> None:
-        self._weight, self._sum, self._variance, self._shared_variance = np.zeros((4, count))
+        self._totals, self._weights = np.zeros((4, count)), np.zeros((2, count))
+        self._rows: list[tuple[Singles, Singles, float, Floats]] = []
+        self._unshared = np.zeros(count)
 
     def add(self, values: Singles, errors: Singles, weight: float, share: Floats | None = None) -> None:
         """`share` is the part of the variance that neighbouring spectra have in common."""
-        known = np.isfinite(values)
-        self._weight += weight * known
-        self._sum += weight * np.where(known, values, 0).astype(np.float64)
-        variance = (weight * np.where(known, errors, 0).astype(np.float64)) ** 2
-        self._variance += variance
-        if share is not None:
-            self._shared_variance += variance * share
+        self._rows.append((values, errors, weight, self._unshared if share is None else share))
+        if len(self._rows) * (values.size + 16) >= _BLOCK_VALUES:
+            self._sum_rows()
+
+    def take_weights(self) -> Floats:
+        """Of the known values since the last call, two rows: the sums of their weights and of the squares."""
+        self._sum_rows()
+        taken, self._weights = self._weights, np.zeros_like(self._weights)
+        return taken
 
     def values(self, shared_factor: float = 1.0) -> tuple[Singles, Singles]:
-        variance = self._variance + (shared_factor - 1.0) * self._shared_variance
-        weight = np.where(self._weight > 0, self._weight, np.nan)
-        return (self._sum / weight).astype(np.float32), (np.sqrt(variance) / weight).astype(np.float32)
+        self._sum_rows()
+        weight, total, variance, shared = self._totals
+        variance, weight = variance + (shared_factor - 1.0) * shared, np.where(weight > 0, weight, np.nan)
+        return (total / weight).astype(np.float32), (np.sqrt(variance) / weight).astype(np.float32)
+
+    def _sum_rows(self) -> None:
+        if not self._rows:
+            return
+        values, errors, weights, shares = (
+            np.array(part, np.float64) for part in zip(*self._rows, strict=True)
+        )
+        self._rows.clear()
+        known = np.isfinite(values)
+        weight = known * weights[:, None]
+        variance = (weight * np.where(known, errors, 0.0)) ** 2
+        shared = np.multiply(variance, shares, np.zeros_like(variance), where=shares != 0.0)
+        parts = weight, weight * np.where(known, values, 0.0), variance, shared
+        self._totals += [part.sum(axis=0) for part in parts]
+        self._weights += [weight.sum(axis=0), (weight**2).sum(axis=0)]
 
 
 class _Median:
@@ -57,22 +79,22 @@ def average(results: Iterable[Result], *, independent: bool = False) -> Result |
     rest = iter(results)
     if (first := next(rest, None)) is None:
         return None
-    cps, ppb, reagent = _Mean(len(first.cps)), _Mean(len(first.ppb)), _Mean(len(first.reagent_cps))
+    cps, ppb, reagent = Mean(len(first.cps)), Mean(len(first.ppb)), Mean(len(first.reagent_cps))
     instrument, channels, residual = _Median(), _Median(), _Median()
-    flags, ion_flags, duration_s = first.flags, first.ion_flags.copy(), 0.0
-    divisors, spectra, windows = Divisors(), 0, 0
+    flags, ion_flags, duration_s = 0, first.ion_flags.copy(), 0.0
+    divisors, no_divisor, spectra, windows = Divisors(), Divisor(), 0, 0
     for result in chain([first], rest):
         # Spectra of unknown duration count equally among themselves, and all but nothing beside others.
         weight = result.duration_s if 0 < result.duration_s < math.inf else 1e-9
         cps.add(result.cps, result.cps_err, weight)
-        divisor = Divisor() if independent else divisors.of(result)
+        divisor = no_divisor if independent else divisors.of(result)
         spectra, windows = spectra + 1, windows + divisor.window
         ppb.add(result.ppb, result.ppb_err, weight, divisor.share(result) if divisor.window > 1 else None)
         reagent.add(result.reagent_cps, result.reagent_cps_err, weight)
         instrument.add(result.instrument)
         channels.add(result.channels)
         residual.add({"ppm": result.residual_ppm})
-        flags |= result.flags
+        flags |= int(result.flags)
         ion_flags |= result.ion_flags
         duration_s += result.duration_s
     # Spelt out, so that a new array in Result cannot pass as a mean while it holds the first one's values.
@@ -82,7 +104,7 @@ def average(results: Iterable[Result], *, independent: bool = False) -> Result |
         time_ns=first.time_ns,
         duration_s=duration_s,
         mode=first.mode,
-        flags=flags,
+        flags=Flag(flags),
         axis=first.axis,
         residual_ppm=residual.values().get("ppm", math.nan),
         method=first.method,

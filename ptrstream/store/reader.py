@@ -17,6 +17,7 @@ from ptrstream.store.final import DONE_DURING, OF_RESULT, in_place_of
 
 _PAGE_ROWS = 256
 _PAGE_VALUES = 100_000
+_EVENTS_OF_RESULT = "SELECT * FROM events WHERE result_id = ? ORDER BY id"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _FIRST_NS, _LAST_NS = -(2**63), 2**63 - 1
 
@@ -89,10 +90,11 @@ class StoreReader:
         self, condition: str, parameters: Mapping[str, object], max_values: int
     ) -> list[tuple[int, Result]]:
         page = []
-        query = f"SELECT * FROM results WHERE {condition} LIMIT {_PAGE_ROWS}"
+        has_events = "EXISTS (SELECT 1 FROM events WHERE result_id = results.id) AS has_events"
+        query = f"SELECT *, {has_events} FROM results WHERE {condition} LIMIT {_PAGE_ROWS}"
         with naming_errors(self._file), closing(self._connection.execute(query, parameters)) as found:
             for row in found:
-                events = self._select("SELECT * FROM events WHERE result_id = ? ORDER BY id", (row["id"],))
+                events = self._select(_EVENTS_OF_RESULT, (row["id"],)) if row["has_events"] else []
                 result = rows.result_from(
                     row,
                     self._method(row["method_id"]),

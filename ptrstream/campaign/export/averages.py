@@ -14,7 +14,7 @@ import numpy as np
 
 from ptrstream.campaign.export.row import Row, lane_of
 from ptrstream.model import Floats, Quality, Result, Singles
-from ptrstream.sinks.average import average
+from ptrstream.sinks.average import Mean, average
 from ptrstream.sinks.divisor import Divisor, Divisors, shared_error_factor
 
 _LEVELS = ("sensitivity", "accuracy", "background_ppb")
@@ -65,10 +65,10 @@ def _average(rows: Iterable[Row], divisors: Divisors, narrow: Callable[[Result],
 class _Ratio:
     def __init__(self, ions: int) -> None:
         self.spectra = self._windows = 0
-        self._weight, self._sum, self._variance, self._shared_variance = np.zeros((4, ions))
+        self._ppb = Mean(ions)
         # A quality holds for many spectra, so its arrays are touched only when it ends.
         self._quality: Quality | None = None
-        self._its_weight, self._its_squares = np.zeros((2, ions))
+        self._weight = np.zeros(ions)
         self._sums = {name: np.zeros(ions) for name in (*_LEVELS, *_LIMITS)}
         self._origin = np.zeros(ions, np.uint8)
 
@@ -76,23 +76,15 @@ class _Ratio:
         if result.quality is not self._quality:
             self._end_quality()
             self._quality = result.quality
-        known = np.isfinite(result.ppb)
-        weight = known * divisor.cps * (result.duration_s if 0 < result.duration_s < math.inf else 1e-9)
-        variance = (weight * np.where(known, result.ppb_err, 0)) ** 2
-        self._weight += weight
-        self._sum += weight * np.where(known, result.ppb, 0)
-        self._variance += variance
-        if divisor.window > 1:
-            self._shared_variance += variance * divisor.share(result)
-        self._its_weight += weight
-        self._its_squares += weight**2
+        weight = divisor.cps * (result.duration_s if 0 < result.duration_s < math.inf else 1e-9)
+        self._ppb.add(
+            result.ppb, result.ppb_err, weight, divisor.share(result) if divisor.window > 1 else None
+        )
         self._windows += divisor.window
         self.spectra += 1
 
     def ppb(self) -> tuple[Singles, Singles]:
-        factor = shared_error_factor(self.spectra, self._windows / self.spectra)
-        variance = self._variance + (factor - 1.0) * self._shared_variance
-        return self._mean(self._sum), self._mean(np.sqrt(variance))
+        return self._ppb.values(shared_error_factor(self.spectra, self._windows / self.spectra))
 
     def quality(self) -> Quality | None:
         """Detection limits fall as noise does. The origin is the least direct one, and times are the last."""
@@ -103,7 +95,9 @@ class _Ratio:
         return replace(self._quality, origin=self._origin, **means)  # type: ignore[arg-type]
 
     def _end_quality(self) -> None:
-        used = self._its_weight > 0
+        weight, squares = self._ppb.take_weights()
+        self._weight += weight
+        used = weight > 0
         if not used.any():
             return
         for name, total in self._sums.items():
@@ -111,12 +105,9 @@ class _Ratio:
                 np.nan if self._quality is None else getattr(self._quality, name)[used].astype(np.float64)
             )
             is_limit = name in _LIMITS
-            total[used] += (
-                self._its_squares[used] * values**2 if is_limit else self._its_weight[used] * values
-            )
+            total[used] += squares[used] * values**2 if is_limit else weight[used] * values
         if self._quality is not None:
             self._origin = np.maximum(self._origin, self._quality.origin * used)
-        self._its_weight[:] = self._its_squares[:] = 0.0
 
     def _mean(self, total: Floats) -> Singles:
         return (total / np.where(self._weight > 0, self._weight, np.nan)).astype(np.float32)
