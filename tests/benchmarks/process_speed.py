@@ -5,6 +5,7 @@ Exits with 1 if a target is missed. The files are built once and kept in the sys
 
 import argparse
 import collections
+import compileall
 import json
 import os
 import platform
@@ -20,6 +21,7 @@ import deflate
 import h5py
 import psutil
 
+import ptrstream
 from ptrstream_sim.scenario import built_in
 from tests.benchmarks.workload import CYCLE, Workload, check_events
 
@@ -129,7 +131,9 @@ def main():
     config = workload.config
     del workload
 
-    time_process(short, short_count, config)  # Fills numba's cache.
+    # As pip does for an installed package. A checkout has no bytecode under PYTHONDONTWRITEBYTECODE.
+    compileall.compile_dir(Path(ptrstream.__file__).parent, quiet=1)
+    time_process(long, count, config)  # Fills numba's cache.
     _, short_mb = time_process(short, short_count, config)
     fill_page_cache(long)
     rounds = [

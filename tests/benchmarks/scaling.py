@@ -1,11 +1,13 @@
 """What ten times the samples, ions, files or stored days cost. Exits with 1 if any costs over ten times.
 
-Commands run in this process, so that the time of their imports does not flatter the ratio.
+Commands run in this process, so that the time of their imports does not flatter the ratio. The small case
+runs five times before the large one and five times after it, so that both meet the same load on the host.
 """
 
 import contextlib
 import functools
 import io
+import statistics
 import sys
 import tempfile
 import time
@@ -17,7 +19,7 @@ from tests.benchmarks.history_speed import build
 from tests.benchmarks.workload import Workload
 from tests.results import method_of, result_of
 
-ROUNDS = 3
+REPEATS = 5
 STORED_IONS = 30
 DAY = 86_400
 
@@ -81,15 +83,17 @@ def cpu_s(work):
 
 
 def main():
-    print(f"{'least processor time of ' + str(ROUNDS):36}{'s':>8}{'times 10':>10}{'ratio':>8}")
+    print(f"{'processor time':36}{'s':>8}{'times 10':>10}{'ratio':>8}")
     worst = 0.0
     with tempfile.TemporaryDirectory() as folder:
         for name, case in CASES.items():
             small, large = case(Path(folder), 1), case(Path(folder), 10)
-            rounds = [(cpu_s(small), cpu_s(large)) for _ in range(ROUNDS)]
-            small_s, large_s = map(min, zip(*rounds, strict=True))
+            small()  # Loads the kernels.
+            times = [cpu_s(work) for work in (*[small] * REPEATS, large, *[small] * REPEATS)]
+            large_s = times.pop(REPEATS)
+            small_s = statistics.mean(times)
             worst = max(worst, large_s / small_s)
-            print(f"{name:36}{small_s:8.2f}{large_s:10.2f}{large_s / small_s:8.1f}", flush=True)
+            print(f"{name:36}{small_s:8.2f}{large_s:10.2f}{large_s / small_s:8.2f}", flush=True)
     return int(worst > 10)
 
 
