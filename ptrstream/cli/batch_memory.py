@@ -10,7 +10,7 @@ from collections.abc import Iterator
 def batch_memory() -> Iterator[None]:
     # Most objects live to the end or are freed at once: looking for garbage among them only costs time.
     thresholds = gc.get_threshold()
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     # Once glibc has freed a block this large, it reuses smaller ones and does not map fresh pages for each.
     bytes(30 * 2**20)

@@ -165,11 +165,13 @@ def _model(total: Counts, axis: MassAxis, known: Known, stretches: Ints) -> tupl
     ions = integrate(filled, total, lesson.gaps, windows, float(axis.a), float(axis.b), unit, unit, 1.0)[0]
     ions[windows.peak[windows.band.shape[0] :]] = np.nan
     area = ions[pattern.line_peak] * pattern.line_abundance
-    centre = axis.index(pattern.line_mz)
+    large = np.flatnonzero(area > unit)
+    area, centre = area[large], axis.index(pattern.line_mz[large])
     fwhm = lesson.width.fwhm(centre - axis.b)
     reach = (_CELLS[-1] - KNOTS[0]) * fwhm
-    near = np.searchsorted(stretches[:, 0], centre + reach) > np.searchsorted(stretches[:, 1], centre - reach)
-    drawn = near & (area > unit)
+    drawn = np.searchsorted(stretches[:, 0], centre + reach) > np.searchsorted(
+        stretches[:, 1], centre - reach
+    )
     # Unlike zeros_like, this does not touch the memory that stays empty.
     model = total._replace(ions=np.zeros(total.ions.size, np.float32), marks=total.marks & np.uint8(MISSING))
     table = np.interp(_FINE, KNOTS, lesson.shape.cumulative)
@@ -191,8 +193,8 @@ def _draw(
         before = 0.0
         for i in range(start - 1, stop):
             at = min(max(origin + i * stride, 0.0), table.size - 1.001)
-            k = int(at)
-            share = table[k] + (at - k) * (table[k + 1] - table[k])
+            k = np.uint64(int(at))
+            share = table[k] + (at - k) * (table[k + np.uint64(1)] - table[k])
             if i >= start:
-                ions[i] += area[line] * (share - before)
+                ions[np.uint64(i)] += area[line] * (share - before)
             before = share

@@ -19,8 +19,8 @@ from ptrstream.formats.scans import Damage
 from ptrstream.model import InputError, Spectrum
 from ptrstream.spare_cores import LEAST_BYTES, spare_cores
 
-_AHEAD_BYTES = 32 * 2**20
-_AHEAD_SPECTRA = 8
+_AHEAD_BYTES = 40 * 2**20
+_AHEAD_SPECTRA = 16
 
 
 _Job = Callable[[], Spectrum | Damage]
@@ -151,7 +151,7 @@ def _ahead(jobs: Iterator[_Job], depth: int) -> Generator[Spectrum | Damage]:
     pool = spare_cores()
     try:
         while True:
-            if len(pending) <= depth // 2:
+            if len(pending) <= depth * 3 // 4:
                 pending.extend(
                     (job, pool.submit(job)) for job in itertools.islice(jobs, depth + 1 - len(pending))
                 )
