@@ -14,6 +14,8 @@ from ptrstream.spare_cores import LEAST_BYTES, spare_cores
 
 # Looks are handed over in groups, as most of them are no work. At worst each holds a spectrum's bytes.
 _GROUP_LOOKS, _GROUP_BYTES = 16, 40 * 2**20
+_MOST_GROUPS = 2
+"""So many may gather while the search before them is still under way."""
 
 
 class _Row(NamedTuple):
@@ -34,7 +36,8 @@ def extracted(
             if row := _extract(extraction, spectrum):
                 group.append(row)
             held_bytes += 0 if isinstance(spectrum, Damage) else spectrum.samples.nbytes
-            if len(group) >= _GROUP_LOOKS or held_bytes >= _GROUP_BYTES:
+            groups = max(len(group) / _GROUP_LOOKS, held_bytes / _GROUP_BYTES)
+            if groups >= (_MOST_GROUPS if search and not search.done() else 1):
                 done, search = search.result() if search else [], None
                 if any(row.look for row in group):
                     search = spare_cores().submit(_searched, group)

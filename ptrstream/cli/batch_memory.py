@@ -17,4 +17,7 @@ def batch_memory() -> Iterator[None]:
     try:
         yield
     finally:
+        # This makes all objects old. As young ones they would be searched at once.
+        gc.freeze()
+        gc.unfreeze()
         gc.set_threshold(*thresholds)
