@@ -69,6 +69,17 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
+def _size(builder: Any, lanes: Any) -> Any:
+    return builder.bitcast(
+        builder.and_(builder.bitcast(lanes, _PLACES), _places(*[2**31 - 1] * WIDTH)), _VECTOR
+    )
+
+
+def _zero_from(builder: Any, lanes: Any, limit: Any) -> Any:
+    small = builder.fcmp_ordered("<", _size(builder, lanes), limit)
+    return builder.select(small, lanes, ir.Constant(_VECTOR, None))
+
+
 def _first(builder: Any, lanes: Any, count: Any) -> Any:
     wanted = builder.icmp_signed(
         "<", _places(*range(WIDTH)), _repeated(builder, builder.trunc(count, _PLACES.element))
@@ -153,6 +164,20 @@ def _totals(_: Any, vectors: Any) -> Any:
     return _emitting(_LANES(types.UniTuple(_LANES, WIDTH)), emit)
 
 
+def _gathered(builder: Any, values: Any) -> Any:
+    lanes = ir.Constant(_VECTOR, None)
+    for lane, value in enumerate(cgutils.unpack_tuple(builder, values, WIDTH)):
+        lanes = builder.insert_element(lanes, builder.fptrunc(value, _VECTOR.element), _PLACES.element(lane))
+    return lanes
+
+
+def _running(builder: Any, lanes: Any) -> Any:
+    for step in (1, 2, 4):
+        earlier = _places(*(lane - step if lane >= step else WIDTH for lane in range(WIDTH)))
+        lanes = builder.fadd(lanes, builder.shuffle_vector(lanes, ir.Constant(_VECTOR, None), earlier))
+    return lanes
+
+
 def _of_two(emit: Callable[..., Any]) -> Any:
     return intrinsic(lambda _, a, b: _emitting(_LANES(_LANES, _LANES), emit))
 
@@ -169,18 +194,26 @@ store: Callable[[Singles, int, Lanes], None] = intrinsic(_store)
 prefetch: Callable[[Singles, int], None] = intrinsic(_prefetch)
 """Start to bring a value into the processor's cache. Any position is harmless."""
 repeat: Callable[[float], Lanes] = _of_one(_LANES, types.float32, _repeated)
+lanes_of: Callable[[tuple[float, ...]], Lanes] = _of_one(
+    _LANES, types.UniTuple(types.float64, WIDTH), _gathered
+)
 keep_first: Callable[[Lanes, int], Lanes] = intrinsic(
     lambda _, a, b: _emitting(_LANES(_LANES, types.int64), _first)
 )
 """So many lanes, and 0 in the others."""
 add: Callable[[Lanes, Lanes], Lanes] = _of_two(ir.IRBuilder.fadd)
+subtract: Callable[[Lanes, Lanes], Lanes] = _of_two(ir.IRBuilder.fsub)
 multiply: Callable[[Lanes, Lanes], Lanes] = _of_two(ir.IRBuilder.fmul)
 larger: Callable[[Lanes, Lanes], Lanes] = _of_two(_larger)
 """The second where either is NaN."""
-size_of: Callable[[Lanes], Lanes] = _of_one(_LANES, _LANES, lambda b, x: _larger(b, x, b.fneg(x)))
+zero_from: Callable[[Lanes, Lanes], Lanes] = _of_two(_zero_from)
+"""The first, with 0 for each value that is NaN or at least as large in size as the second."""
+size_of: Callable[[Lanes], Lanes] = _of_one(_LANES, _LANES, _size)
 total_of: Callable[[Lanes], float] = _of_one(types.float32, _LANES, lambda b, x: _fold(b, x, b.fadd))
 largest_of: Callable[[Lanes], float] = _of_one(
     types.float32, _LANES, lambda b, x: _fold(b, x, lambda *pair: _larger(b, *pair))
 )
+running_totals: Callable[[Lanes], Lanes] = _of_one(_LANES, _LANES, _running)
+"""Each lane with all before it."""
 totals_of: Callable[[tuple[Lanes, ...]], Lanes] = intrinsic(_totals)
 """Of eight vectors, one in each lane."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream.extract.counts import BLOCK, Counts, Marks
+from ptrstream.extract.counts import BLOCK, Counts, Marks, any_marked
 from ptrstream.extract.peak_finder import GRID
 from ptrstream.kernel import inlined_kernel, kernel, lean_kernel
 from ptrstream.lanes import WIDTH, add, larger, largest_of, load_before, repeat, total_of
@@ -114,11 +114,12 @@ def _fill_levels(
     levels: Levels,
 ) -> int:
     """Returns the number of nodes that have a level."""
-    nodes = 0
+    nodes, has_marks = 0, any_marked(marks)
     for node in range(gaps.node_start.size - 1):
-        limit = math.inf
-        for _ in range(8):
-            blocks, middle, total, largest = _node_sums(sums, marks, gaps, node, a, b, limit)
+        blocks, middle, total, largest, marked = _whole_node(sums, marks, has_marks, gaps, node, a, b)
+        if marked:
+            blocks, middle, total, largest = _sound_part(sums, marks, gaps, node, a, b, math.inf)
+        for _ in range(7):
             # Most nodes hold so few counts that their limit needs no working out.
             if largest <= 5.0 * unit:
                 break
@@ -126,6 +127,7 @@ def _fill_levels(
             limit = 1.2 * mean + 5.0 * math.sqrt(unit * mean) + 5.0 * unit
             if largest <= limit:
                 break
+            blocks, middle, total, largest = _sound_part(sums, marks, gaps, node, a, b, limit)
         if blocks:
             per_sample = 1.0 / (blocks * BLOCK)
             mean = total * per_sample
@@ -137,27 +139,42 @@ def _fill_levels(
 
 
 @inlined_kernel
-def _node_sums(
+def _blocks_of(gaps: Gaps, gap: int, a: float, b: float, size: int) -> tuple[int, int]:
+    first = max(int((a * gaps.low[np.uint64(gap)] + b) / BLOCK + 0.5), 0)
+    return first, max(min(int((a * gaps.high[np.uint64(gap)] + b) / BLOCK + 0.5), size), first)
+
+
+@inlined_kernel
+def _whole_node(
+    sums: Singles, marks: Marks, has_marks: bool, gaps: Gaps, node: int, a: float, b: float
+) -> tuple[int, int, float, float, bool]:
+    """As `_sound_part`, of all its blocks; and whether any of them is marked."""
+    blocks = twice_middle = 0
+    part = heights = marked = repeat(0.0)
+    for gap in range(gaps.node_start[node], gaps.node_start[node + 1]):
+        first, stop = _blocks_of(gaps, gap, a, b, sums.size)
+        blocks += stop - first
+        twice_middle += (stop - first) * (first + stop - 1)
+        at = first
+        while at < stop:
+            values = load_before(sums, at, stop)
+            part, heights = add(part, values), larger(values, heights)
+            if has_marks:
+                marked = larger(load_before(marks, at, stop), marked)
+            at += WIDTH
+    any_mark = has_marks and largest_of(marked) > 0.0
+    return blocks, twice_middle >> 1, float(total_of(part)), float(largest_of(heights)), any_mark
+
+
+@inlined_kernel
+def _sound_part(
     sums: Singles, marks: Marks, gaps: Gaps, node: int, a: float, b: float, limit: float
 ) -> tuple[int, int, float, float]:
     """Of a node's sound blocks up to `limit`: the number, the sum of places, the total and the largest."""
     blocks = middle = 0
     total = largest = 0.0
     for gap in range(gaps.node_start[node], gaps.node_start[node + 1]):
-        first = max(int((a * gaps.low[gap] + b) / BLOCK + 0.5), 0)
-        stop = min(int((a * gaps.high[gap] + b) / BLOCK + 0.5), sums.size)
-        part = heights = marked = repeat(0.0)
-        for at in range(first, stop, WIDTH):
-            values = load_before(sums, at, stop)
-            part, heights = add(part, values), larger(values, heights)
-            marked = larger(load_before(marks, at, stop), marked)
-        tallest = largest_of(heights)
-        if not largest_of(marked) and tallest <= limit and stop > first:
-            blocks += stop - first
-            middle += (stop - first) * (first + stop - 1) // 2
-            total += float(total_of(part))
-            largest = max(largest, float(tallest))
-            continue
+        first, stop = _blocks_of(gaps, gap, a, b, sums.size)
         for block in range(first, stop):
             if not marks[block] and sums[block] <= limit:
                 blocks += 1

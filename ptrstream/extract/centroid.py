@@ -4,7 +4,23 @@ from __future__ import annotations
 
 import math
 
-from ptrstream.kernel import lean_kernel
+import numpy as np
+
+from ptrstream.extract.counts import sum_between
+from ptrstream.kernel import inlined_kernel, lean_kernel
+from ptrstream.lanes import (
+    WIDTH,
+    Lanes,
+    add,
+    keep_first,
+    lanes_of,
+    load_before,
+    multiply,
+    repeat,
+    size_of,
+    subtract,
+    total_of,
+)
 from ptrstream.model import Singles
 
 SIGMA_PER_FWHM = 1.0 / math.sqrt(8.0 * math.log(2.0))
@@ -15,29 +31,56 @@ REACH_FWHM = 3.5
 _APEX_SIGMA_PER_FWHM = 0.3
 
 
+@inlined_kernel
+def _products(first: float, ratio: float, decay: float) -> Lanes:
+    """Each is `ratio` times the one before, and `ratio` itself shrinks by `decay` with each."""
+    r2, d2 = ratio * ratio, decay * decay
+    by_two, d4 = r2 * decay, d2 * d2
+    by_four, d8 = by_two * by_two * d4, d4 * d4
+    second = first * ratio
+    third, fourth = first * by_two, second * by_two * d2
+    return lanes_of(
+        (
+            first, second, third, fourth,
+            first * by_four, second * by_four * d4, third * by_four * d8, fourth * by_four * d8 * d4,
+        )
+    )  # fmt: skip
+
+
 @lean_kernel
 def _moments(ions: Singles, centre: float, sigma: float, level: float) -> tuple[float, ...]:
     """Weighted sums of 1, d and d**2 above `level`, then the variances of the d and 1 - d**2 sums."""
     first = max(math.ceil(centre - 4.0 * sigma), 0)
-    last = min(math.floor(centre + 4.0 * sigma), ions.size - 1)
+    stop = min(math.floor(centre + 4.0 * sigma) + 1, ions.size)
     step = 1.0 / sigma
-    d = (first - centre) * step
-    weight = math.exp(-0.5 * d * d)
-    ratio = math.exp(-d * step - 0.5 * step * step)
-    decay = math.exp(-step * step)
-    zeroth = slope = second = slope_var = bend_var = 0.0
-    for i in range(first, last + 1):
-        net = (ions[i] - level) * weight
-        zeroth += net
-        slope += net * d
-        second += net * d * d
-        variance = abs(ions[i]) * weight * weight
-        slope_var += variance * d * d
-        bend_var += variance * (1.0 - d * d) ** 2
-        d += step
-        weight *= ratio
-        ratio *= decay
-    return zeroth, slope, second, slope_var, bend_var
+    start = (first - centre) * step
+    # Neighbouring values of a Gaussian differ by a ratio that itself changes by a fixed one.
+    ratio, decay = math.exp(-start * step - 0.5 * step * step), math.exp(-step * step)
+    weight = _products(math.exp(-0.5 * start * start), ratio, decay)
+    ratios = _products(ratio**8 * decay**28, decay**8, 1.0)
+    places = lanes_of((0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0))
+    zeroth = slope = second = slope_var = bend_var = repeat(0.0)
+    for at in range(first, stop, WIDTH):
+        d = add(multiply(places, repeat(step)), repeat(start))
+        square, values, own = multiply(d, d), load_before(ions, at, stop), keep_first(weight, stop - at)
+        net = multiply(subtract(values, repeat(level)), own)
+        variance, bend = multiply(size_of(values), multiply(own, own)), subtract(repeat(1.0), square)
+        zeroth, slope, second = (
+            add(zeroth, net),
+            add(slope, multiply(net, d)),
+            add(second, multiply(net, square)),
+        )
+        slope_var = add(slope_var, multiply(variance, square))
+        bend_var = add(bend_var, multiply(variance, multiply(bend, bend)))
+        places = add(places, repeat(WIDTH))
+        weight, ratios = multiply(weight, ratios), multiply(ratios, repeat(decay**64))
+    return (
+        np.float64(total_of(zeroth)),
+        np.float64(total_of(slope)),
+        np.float64(total_of(second)),
+        np.float64(total_of(slope_var)),
+        np.float64(total_of(bend_var)),
+    )
 
 
 @lean_kernel
@@ -47,11 +90,8 @@ def _level_beside(ions: Singles, centre: float, fwhm: float) -> float:
     for side in (-1.0, 1.0):
         near, far = centre + side * 2.0 * fwhm, centre + side * REACH_FWHM * fwhm
         first, stop = max(int(min(near, far)), 0), min(int(max(near, far)) + 1, ions.size)
-        total = 0.0
-        for i in range(first, stop):
-            total += ions[i]
         if stop > first:
-            lowest = min(lowest, total / (stop - first))
+            lowest = min(lowest, sum_between(ions, first, stop) / (stop - first))
     return lowest if lowest < math.inf else 0.0
 
 

@@ -22,6 +22,7 @@ from ptrstream.lanes import (
     store,
     total_of,
     totals_of,
+    zero_from,
 )
 from ptrstream.model import Singles
 
@@ -30,6 +31,10 @@ SATURATED = 1
 MISSING = 2
 SAMPLES_AHEAD = 1024
 """How far a pass over a spectrum prefetches. The processor's own foresight ends with each page of memory."""
+LARGE_SAMPLE = 2.0**16
+"""In ions. A smaller one can be taken out of a float32 sum again, and leave no trace that matters."""
+
+NOWHERE: Singles = np.zeros(0, np.float32)
 
 Marks = NDArray[np.uint8]
 
@@ -79,14 +84,33 @@ def _halves(samples: Singles, block: int) -> Lanes:
     return add(load(samples, block * BLOCK), load(samples, block * BLOCK + WIDTH))
 
 
-@lean_kernel
+@inlined_kernel
+def _add_small(ions: Singles, samples: Singles, block: int, factor: Lanes) -> None:
+    start = block * BLOCK
+    prefetch(ions, start + SAMPLES_AHEAD)
+    for at in (start, start + WIDTH):
+        small = zero_from(multiply(load(samples, at), factor), repeat(LARGE_SAMPLE))
+        store(ions, at, add(load(ions, at), small))
+
+
 def sum_blocks(samples: Singles, scale: float, block_sums: Singles) -> float:
     """Fill `block_sums`, and return the total of their sizes."""
+    return sum_and_add(samples, scale, block_sums, NOWHERE)
+
+
+@lean_kernel
+def sum_and_add(samples: Singles, scale: float, block_sums: Singles, onto: Singles) -> float:
+    """`sum_blocks`; and unless `onto` is `NOWHERE`, add to it each sample that is no NaN or `LARGE_SAMPLE`.
+
+    The pass waits for memory, so the adding comes nearly free.
+    """
     blocks = min(samples.size // BLOCK, block_sums.size)
     factor, sizes = repeat(scale), repeat(0.0)
     for at in range(0, blocks - WIDTH + 1, WIDTH):
         for block in range(WIDTH):
             prefetch(samples, (at + block) * BLOCK + SAMPLES_AHEAD)
+            if onto.size == samples.size:
+                _add_small(onto, samples, at + block, factor)
         first = (
             _halves(samples, at),
             _halves(samples, at + 1),
@@ -106,22 +130,40 @@ def sum_blocks(samples: Singles, scale: float, block_sums: Singles) -> float:
     for block in range(blocks - blocks % WIDTH, blocks):
         block_sums[block] = total_of(_halves(samples, block)) * np.float32(scale)
         total += abs(block_sums[block])
+        if onto.size == samples.size:
+            _add_small(onto, samples, block, factor)
     return total
 
 
 @inlined_kernel
 def sum_between(values: Singles, first: int, stop: int) -> float:
     """For a short stretch inside `values`."""
-    part = repeat(0.0)
-    for at in range(first, stop, WIDTH):
-        part = add(part, load_before(values, at, stop))
-    return float(total_of(part))
+    part, other, at = repeat(0.0), repeat(0.0), first
+    while at + 2 * WIDTH < stop:
+        part, other = add(part, load(values, at)), add(other, load(values, at + WIDTH))
+        at += 2 * WIDTH
+    part, other = add(part, load_before(values, at, stop)), add(other, load_before(values, at + WIDTH, stop))
+    return float(total_of(add(part, other)))
+
+
+@lean_kernel
+def any_marked(marks: Marks) -> bool:
+    """Most spectra have no mark at all, and one pass costs less than asking for each window."""
+    found = np.uint8(0)
+    for block in range(marks.size):
+        found = max(found, marks[block])
+    return bool(found)
+
+
+@inlined_kernel
+def lies_inside(marks: Marks, low: float, high: float) -> bool:
+    return low >= 2.0 and high < marks.size * BLOCK - 3.0
 
 
 @inlined_kernel
 def marks_between(marks: Marks, low: float, high: float) -> int:
     """The marks of all blocks that the sample range touches; `MISSING` beyond the spectrum."""
-    if not (low >= 2.0 and high < marks.size * BLOCK - 3.0):
+    if not lies_inside(marks, low, high):
         return MISSING
     found = 0
     for block in range(math.floor(low) // BLOCK, math.ceil(high) // BLOCK + 1):

@@ -6,20 +6,25 @@ import math
 
 import numpy as np
 
-from ptrstream.extract.counts import BLOCK, SATURATED, Counts, Recorded, sum_between
+from ptrstream.extract.counts import BLOCK, SAMPLES_AHEAD, SATURATED, Counts, Recorded, sum_between
 from ptrstream.kernel import inlined_kernel, lean_kernel
 from ptrstream.lanes import (
     WIDTH,
+    Lanes,
     add,
     keep_first,
+    lanes_of,
     larger,
     largest_of,
     load,
     load_before,
     multiply,
+    prefetch,
     repeat,
+    running_totals,
     size_of,
     store,
+    subtract,
     total_of,
 )
 from ptrstream.model import Singles
@@ -40,6 +45,15 @@ def _reach(dead: int) -> tuple[int, float]:
 
 
 @inlined_kernel
+def _before(sums: Singles, at: int, reach: int) -> Lanes:
+    """For eight blocks, the counts of the earlier ones that bear on each."""
+    before = repeat(0.0)
+    for back in range(1, reach):
+        before = add(before, load(sums, at - back))
+    return before
+
+
+@inlined_kernel
 def light_factor(recorded: Recorded, sums: Singles, low: float, high: float) -> float:
     """One factor that corrects all counts of a window, or NaN where the load is too high for that.
 
@@ -54,10 +68,7 @@ def light_factor(recorded: Recorded, sums: Singles, low: float, high: float) -> 
     heaviest = weighted = repeat(0.0)
     weights = repeat(1e-30)
     for at in range(first, stop, WIDTH):
-        before = repeat(0.0)
-        for back in range(1, reach):
-            before = add(before, load(sums, at - back))
-        own = load_before(sums, at, stop)
+        before, own = _before(sums, at, reach), load_before(sums, at, stop)
         heaviest = larger(add(keep_first(before, stop - at), own), heaviest)
         weights = add(weights, size_of(own))
         weighted = add(weighted, multiply(size_of(own), add(before, multiply(own, repeat(0.5)))))
@@ -93,10 +104,8 @@ def fill(recorded: Recorded, counts: Counts, low: float, high: float) -> None:
             continue
         filled[at] = 1
         if burden < _UNIFORM_LOAD:
-            uniform = 1.0 + (burden - 0.5 * own) * shading
-            boost[at], factor = uniform, repeat(uniform * scale)
-            store(ions, start, multiply(load(samples, start), factor))
-            store(ions, start + WIDTH, multiply(load(samples, start + WIDTH), factor))
+            boost[at] = uniform = 1.0 + (burden - 0.5 * own) * shading
+            _scale_block(samples, ions, start, uniform * scale)
             continue
         if burden < _SECOND_ORDER_LOAD:
             total = _by_series(samples, ions, start, scale, per_extraction, dead)
@@ -105,21 +114,72 @@ def fill(recorded: Recorded, counts: Counts, low: float, high: float) -> None:
         boost[at] = total / sums[at] if sums[at] > 0.0 else 1.0
 
 
+@lean_kernel
+def fill_all(recorded: Recorded, counts: Counts) -> None:
+    """As `fill` from end to end, but eight blocks at a time where their load is light."""
+    samples, scale, extractions, dead, _, filled = recorded
+    ions, sums, boost, _ = counts
+    reach, shading = _reach(dead)
+    per_extraction = repeat(1.0 / extractions if extractions else 0.0)
+    for at in range(0, sums.size, WIDTH):
+        if reach <= at <= sums.size - WIDTH and not largest_of(load_before(filled, at, at + WIDTH)):
+            own = multiply(load(sums, at), per_extraction)
+            before = multiply(_before(sums, at, reach), per_extraction)
+            if largest_of(add(before, own)) < _UNIFORM_LOAD:
+                shade = multiply(add(before, multiply(own, repeat(0.5))), repeat(shading))
+                store(boost, at, add(shade, repeat(1.0)))
+                for step in range(WIDTH):
+                    block, start = np.uint64(at + step), (at + step) * BLOCK
+                    filled[block] = 1
+                    prefetch(samples, start + SAMPLES_AHEAD)
+                    prefetch(ions, start + SAMPLES_AHEAD)
+                    _scale_block(samples, ions, start, boost[block] * np.float32(scale))
+                continue
+        fill(recorded, counts, at * BLOCK + 2.0, (at + WIDTH) * BLOCK - 4.0)
+
+
+@inlined_kernel
+def _scale_block(samples: Singles, ions: Singles, start: int, factor: float) -> None:
+    for at in (start, start + WIDTH):
+        store(ions, at, multiply(load(samples, at), repeat(factor)))
+
+
+@inlined_kernel
+def _or_zero(samples: Singles, at: int) -> float:
+    return np.float64(samples[at]) if at >= 0 else 0.0
+
+
+@inlined_kernel
+def _load_from_before(samples: Singles, at: int) -> Lanes:
+    """With zeros for what lies before the spectrum."""
+    if at >= 0:
+        return load(samples, at)
+    return lanes_of(
+        (
+            0.0, _or_zero(samples, at + 1), _or_zero(samples, at + 2), _or_zero(samples, at + 3),
+            _or_zero(samples, at + 4), _or_zero(samples, at + 5), _or_zero(samples, at + 6),
+            _or_zero(samples, at + 7),
+        )
+    )  # fmt: skip
+
+
 @inlined_kernel
 def _by_series(
     samples: Singles, ions: Singles, start: int, scale: float, per_extraction: float, dead: int
 ) -> float:
     """Correct one block, and return its ions."""
-    hit_per_unit = scale * per_extraction
-    shadow, total = sum_between(samples, max(start - dead, 0), start), 0.0
-    for i in range(start, start + BLOCK):
-        seen = float(samples[np.uint64(i)])
-        lost = (shadow + 0.5 * seen) * hit_per_unit
-        arrived = seen * scale * (1.0 + lost * (1.0 + lost * (1.0 + lost)))
-        ions[np.uint64(i)] = arrived
-        total += arrived
-        shadow += seen - (samples[np.uint64(i - dead)] if i >= dead else 0.0)
-    return total
+    one, total = repeat(1.0), repeat(0.0)
+    shadow = repeat(sum_between(samples, max(start - dead, 0), start))
+    for at in (start, start + WIDTH):
+        seen = load(samples, at)
+        change = subtract(seen, _load_from_before(samples, at - dead))
+        shadows = add(shadow, subtract(running_totals(change), change))
+        lost = multiply(add(shadows, multiply(seen, repeat(0.5))), repeat(scale * per_extraction))
+        series = add(one, multiply(lost, add(one, multiply(lost, add(one, lost)))))
+        arrived = multiply(multiply(seen, repeat(scale)), series)
+        store(ions, at, arrived)
+        total, shadow = add(total, arrived), add(shadow, repeat(total_of(change)))
+    return float(total_of(total))
 
 
 @lean_kernel

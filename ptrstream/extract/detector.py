@@ -8,14 +8,15 @@ from ptrstream.config import Config
 from ptrstream.extract.counts import (
     BLOCK,
     MISSING,
+    NOWHERE,
     SATURATED,
     Counts,
     Marks,
     Recorded,
-    sum_blocks,
+    sum_and_add,
     unrecorded_marks,
 )
-from ptrstream.extract.dead_time import fill
+from ptrstream.extract.dead_time import fill_all
 from ptrstream.kernel import lean_kernel
 from ptrstream.model import NO_FLAGS, Flag, Samples, Singles, Spectrum
 
@@ -61,18 +62,19 @@ class Detector:
         self.counts = Counts.empty(first.samples.size)
         self._filled = np.zeros_like(self._unrecorded)
 
-    def record(self, spectrum: Spectrum) -> tuple[Recorded, Flag]:
-        """Take a spectrum in. `counts` then has its block sums, and its ions once they are filled."""
+    def record(self, spectrum: Spectrum, onto: Singles = NOWHERE) -> tuple[Recorded, Flag]:
+        """Take a spectrum in. `counts` then has its block sums, and its ions once they are filled.
+
+        `onto` is as for `sum_and_add`.
+        """
         counts, flags, scale = self.counts, self._flags, float(spectrum.ions_per_unit)
-        samples = _as_kernels_take(spectrum.samples, counts.ions.size)
-        total = _start(samples, scale, counts, self._unrecorded, self._filled)
+        samples = as_kernels_take(spectrum.samples, counts.ions.size)
+        total = _start(samples, scale, counts, self._unrecorded, self._filled, onto)
         if spectrum.samples.dtype == np.uint16:
             counts.marks[np.flatnonzero(samples == 0xFFFF) // BLOCK] |= SATURATED
         if not total < _LARGEST_TOTAL:
             bad = ~(np.abs(counts.block_sums) < _LARGEST_TOTAL / counts.marks.size)
-            samples = _as_kernels_take(
-                np.where(np.repeat(bad, BLOCK), np.float32(0.0), samples), samples.size
-            )
+            samples = as_kernels_take(np.where(np.repeat(bad, BLOCK), np.float32(0.0), samples), samples.size)
             counts.block_sums[bad] = 0.0
             counts.marks[bad] |= MISSING
             flags |= Flag.BAD_SAMPLES
@@ -84,19 +86,21 @@ class Detector:
         return Recorded(samples, scale, 0.0, 0, 0, self._filled), flags
 
     def fill_all(self, recorded: Recorded) -> None:
-        fill(recorded, self.counts, 0.0, np.inf)
+        fill_all(recorded, self.counts)
 
 
 @lean_kernel
-def _start(samples: Singles, scale: float, counts: Counts, unrecorded: Marks, filled: Marks) -> float:
+def _start(
+    samples: Singles, scale: float, counts: Counts, unrecorded: Marks, filled: Marks, onto: Singles
+) -> float:
     marks = counts.marks
     for block in range(marks.size):
         marks[block] = unrecorded[block]
         filled[block] = 0
-    return sum_blocks(samples, scale, counts.block_sums)
+    return sum_and_add(samples, scale, counts.block_sums, onto)
 
 
-def _as_kernels_take(samples: Samples, size: int) -> Singles:
+def as_kernels_take(samples: Samples, size: int) -> Singles:
     """Read-only float32, whatever the source gave, since numba compiles anew for each kind of array."""
     if samples.size < size:
         samples = np.zeros(size, np.float32)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Collection, Sequence
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ptrstream.config import Config
 from ptrstream.extract.axis_tracker import AxisTracker, Tracked
-from ptrstream.extract.counts import Marks, Recorded
+from ptrstream.extract.counts import NOWHERE, Counts, Recorded
 from ptrstream.extract.detector import Detector
 from ptrstream.extract.integrate import integrate
 from ptrstream.extract.ion_library import build_library
@@ -20,7 +21,7 @@ from ptrstream.extract.noise import variance_per_unit
 from ptrstream.extract.overlap import Windows, lay_out
 from ptrstream.extract.rates import Rates
 from ptrstream.extract.view import INTACT, Integrated, SpectrumView
-from ptrstream.model import Flag, MassAxis, Peak, Spectrum
+from ptrstream.model import Flag, MassAxis, Peak, Singles, Spectrum
 
 # A lesson is due whenever the sum has doubled, and at each multiple of a period about as long as both of
 # these. Runs that start at different spectra thus come to learn from the very same ones.
@@ -83,9 +84,10 @@ class Extractor:
         vars(self).update(vars(old) | own)
         self._studied_ions, self._last = -1.0, None
 
-    def extract(self, spectrum: Spectrum) -> Rates:
+    def extract(self, spectrum: Spectrum, onto: Singles = NOWHERE) -> Rates:
+        """`onto` is as for `sum_and_add`."""
         self._last = None
-        recorded, flags = self._detector.record(spectrum)
+        recorded, flags = self._detector.record(spectrum, onto)
         tracked = self._follow(recorded, spectrum)
         self._spectra_in_period += 1
         self._spectra_since_restart += 1
@@ -125,10 +127,10 @@ class Extractor:
             return self._pattern, self._lesson, self._windows, self._unit
         return None
 
-    def last_spectrum(self) -> tuple[Recorded, Marks, MassAxis]:
-        """It must have had an axis. The marks hold until the next one."""
+    def last_spectrum(self) -> tuple[Recorded, Counts, MassAxis]:
+        """It must have had an axis. The counts hold until the next one."""
         assert self._last
-        return self._last.recorded, self._detector.counts.marks, self._last.centre_axis
+        return self._last.recorded, self._detector.counts, self._last.centre_axis
 
     def _follow(self, recorded: Recorded, spectrum: Spectrum) -> Tracked | None:
         if self._tracker is None:
@@ -194,7 +196,9 @@ class Extractor:
         earlier = self._lesson
         if earlier and not (routine or earlier.shape.assumed or self._sum.ions >= self._shape_from_ions):
             # A sum that has only just restarted knows the peaks less well than the one before it.
-            lesson = Lesson(lesson.axis, lesson.calibrants, earlier.width, earlier.shape, lesson.gaps)
+            lesson = dataclasses.replace(
+                earlier, axis=lesson.axis, calibrants=lesson.calibrants, gaps=lesson.gaps
+            )
         else:
             self._shape_from_ions = self._sum.ions
         self._lesson = lesson

@@ -8,7 +8,17 @@ import numpy as np
 
 from ptrstream.extract.banded import propagate, solve
 from ptrstream.extract.baseline import Gaps, Levels, measure_levels
-from ptrstream.extract.counts import BLOCK, MISSING, SATURATED, Counts, Marks, Recorded, marks_between
+from ptrstream.extract.counts import (
+    BLOCK,
+    MISSING,
+    SATURATED,
+    Counts,
+    Marks,
+    Recorded,
+    any_marked,
+    lies_inside,
+    marks_between,
+)
 from ptrstream.extract.dead_time import fill, light_factor
 from ptrstream.extract.overlap import Windows
 from ptrstream.extract.window_sum import window_sum
@@ -56,15 +66,16 @@ def _net_sums(
     samples, sums, block_marks = recorded.samples, counts.block_sums, counts.marks
     position, level, level_var = levels
     net, variance, marks = found
-    after = 0
+    after, has_marks = 0, any_marked(block_marks)
     for k in range(low.size):
         # Windows lie too far apart for the processor to foresee, and a spectrum overflows its near caches.
         if k + _AHEAD < low.size and 0.0 < low[k + _AHEAD] < samples.size:
             for step in range(_BLOCKS_AHEAD):
                 prefetch(samples, int(low[k + _AHEAD]) + step * BLOCK)
-        marks[k] = marks_between(block_marks, low[k], high[k])
-        if marks[k] & MISSING:
-            continue
+        if has_marks or not lies_inside(block_marks, low[k], high[k]):
+            marks[k] = marks_between(block_marks, low[k], high[k])
+            if marks[k] & MISSING:
+                continue
         boost = light_factor(recorded, sums, low[k], high[k])
         if math.isnan(boost):
             net[k], variance[k] = _corrected_sum(recorded, counts, low[k], high[k])

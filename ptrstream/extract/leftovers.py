@@ -81,7 +81,7 @@ def find_leftovers(total: Counts, axis: MassAxis, known: Known, stretches: Ints 
     net = total._replace(ions=np.empty_like(total.ions))
     for first, stop in stretches.tolist():
         np.subtract(total.ions[first:stop], model.ions[first:stop], out=net.ions[first:stop])
-    centre = find_peaks(net, lesson.width.grid(net.ions.size, axis.b), unit, stretches).centre
+    centre = find_peaks(net, lesson.fwhm_grid, unit, stretches).centre
     fwhm = lesson.width.fwhm(centre - axis.b)
     keep = (axis.mz(centre) > _LOWEST_MZ) & ~is_explained(centre, fwhm, axis, known)
     centre, fwhm = centre[keep], fwhm[keep]

@@ -31,6 +31,8 @@ class Lesson:
     """Of the sum: that of the calibrants, or else the first hint."""
     calibrants: Calibrants | None
     width: PeakWidth
+    fwhm_grid: Floats
+    """`width.grid`."""
     shape: PeakShape
     gaps: Gaps
 
@@ -95,7 +97,7 @@ def study(
                     gaps = _gaps(total, found, pattern, axis, width, dead)
             clean = width.fits(peaks, axis.b) & ~peaks.spoilt & ~peaks.crowded & ~shouldered
     shape = shape_of(clean, fwhm)
-    return Lesson(axis, calibrants, width, shape, gaps)
+    return Lesson(axis, calibrants, width, width.grid(length, axis.b), shape, gaps)
 
 
 def _gaps(

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ptrstream.extract.counts import Counts, sum_blocks
-from ptrstream.extract.dead_time import fill
+from ptrstream.extract.dead_time import fill_all
 from ptrstream.extract.leftover_fit import measure
 from ptrstream.extract.leftovers import CORE, Known, Leftovers, find_leftovers, sigmas
 from ptrstream.extract.long_sum import LongSum, frame_change
@@ -67,14 +67,14 @@ class Lookout:
         recent = self._recent
         recent.marks[:] = summed.marks
         sum_blocks(summed.recorded.samples, 1.0, recent.block_sums)
-        fill(summed.recorded, recent, 0.0, np.inf)
+        fill_all(summed.recorded, recent)
         return recent
 
     def _risen(
         self, summed: Summed, steady_axis: MassAxis, known: Known, peaks: Sequence[Peak], log: UnlistedLog
     ) -> tuple[list[Find], int]:
         recent, axis, share = self._recent, summed.axis, summed.seconds / max(self._steady_s, 1e-9)
-        grid, frame = known.lesson.width.grid(recent.ions.size, axis.b), frame_change(axis, steady_axis)
+        grid, frame = known.lesson.fwhm_grid, frame_change(axis, steady_axis)
         least = _SCREEN_SIGMAS * math.sqrt(1.0 + share)
         stretches = risen_stretches(recent, self._steady.samples, frame, share, grid, known.unit, least)
         if axis.exponent != steady_axis.exponent:

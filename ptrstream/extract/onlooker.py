@@ -11,7 +11,7 @@ from ptrstream.extract.rates import Rates
 from ptrstream.extract.shape_record import ShapeRecord
 from ptrstream.extract.short_sum import ShortSum, Summed
 from ptrstream.extract.unlisted_log import UnlistedLog
-from ptrstream.model import Event, Flag, Peak, Spectrum
+from ptrstream.model import Event, Flag, Peak, Singles, Spectrum
 
 # Without a sure axis and shape, a listed ion would pass for an unlisted one.
 _UNFIT = (Flag.AXIS_HELD | Flag.UNCALIBRATED | Flag.NO_AXIS | Flag.SHAPE_ASSUMED | Flag.BAD_SAMPLES).value
@@ -30,12 +30,18 @@ class Onlooker:
         """For another detector."""
         self._lookout, self._sum, self._steady_due = None, ShortSum(), False
 
+    @property
+    def open_sum(self) -> Singles:
+        """For `Extractor.extract`, which must put each spectrum onto it before `take`."""
+        return self._sum.ions
+
     def take(
         self, extractor: Extractor, spectrum: Spectrum, rates: Rates, peaks: Sequence[Peak], unlisted: bool
     ) -> tuple[tuple[Event, ...], Callable[[], tuple[Event, ...]] | None]:
         """The events of the shape, and the search for ions, which needs neither extractor nor spectrum."""
         time_ns, duration_s, polarity = spectrum.time_ns, float(spectrum.duration_s), spectrum.setup.polarity
         if (learnt := extractor.learnt()) is None:
+            self._sum.take_back(spectrum)
             return (), None
         known = Known(*learnt)
         events = self._shape.take(known.lesson, rates.instrument.get("resolution", 0.0), time_ns, duration_s)
@@ -45,10 +51,12 @@ class Onlooker:
         self._last = known, peaks, time_ns, polarity
         sums: list[Summed] = []
         steady = False
-        if not int(rates.flags) & _UNFIT:
+        if int(rates.flags) & _UNFIT:
+            self._sum.take_back(spectrum)
+        else:
             self._lookout = self._lookout or Lookout(spectrum.samples.size)
             span_ns = time_ns, time_ns + max(round(duration_s * 1e9), 1)
-            sums, steady = self._add(extractor, span_ns, known)
+            sums, steady = self._add(extractor, spectrum, span_ns, known)
         lookout, log = self._lookout, self._log
 
         def look() -> tuple[Event, ...]:
@@ -60,11 +68,16 @@ class Onlooker:
 
         return events, look
 
-    def _add(self, extractor: Extractor, span_ns: tuple[int, int], known: Known) -> tuple[list[Summed], bool]:
+    def _add(
+        self, extractor: Extractor, spectrum: Spectrum, span_ns: tuple[int, int], known: Known
+    ) -> tuple[list[Summed], bool]:
         """The sums to look at now, and whether to look at the steady one."""
-        recorded, marks, axis = extractor.last_spectrum()
-        sums = self._sum.hand_out() if self._sum.has_jumped(axis) else []
-        self._sum.add(recorded, marks, axis, span_ns, known.lesson.width)
+        recorded, counts, axis = extractor.last_spectrum()
+        sums = []
+        if self._sum.has_jumped(axis):
+            self._sum.take_back(spectrum)
+            sums = self._sum.hand_out()
+        self._sum.keep(recorded, counts, axis, span_ns, known.lesson.width)
         full = self._sum.is_full
         sums += self._sum.hand_out() if full else []
         due = is_steady_due(self._sum.handed_out) if sums else self._steady_due

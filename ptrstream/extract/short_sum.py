@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream.extract.counts import BLOCK, SAMPLES_AHEAD, Marks, Recorded
+from ptrstream.extract.counts import BLOCK, LARGE_SAMPLE, NOWHERE, Counts, Marks, Recorded, sum_and_add
+from ptrstream.extract.detector import as_kernels_take
 from ptrstream.extract.long_sum import frame_change
 from ptrstream.extract.peak_width import PeakWidth
 from ptrstream.kernel import lean_kernel
-from ptrstream.lanes import WIDTH, add, load, multiply, prefetch, repeat, store
-from ptrstream.model import MassAxis, Singles
+from ptrstream.model import MassAxis, Singles, Spectrum
 
 EARLY_SUMS = 8
 _SPECTRA, _MOST_SPECTRA = 8, 32
@@ -30,7 +30,11 @@ class Summed(NamedTuple):
 
 
 class ShortSum:
-    """For one length of spectrum. It keeps no spectrum, and no sum that it has handed out."""
+    """For one length of spectrum. It keeps no spectrum, and no sum that it has handed out.
+
+    Each spectrum is put onto `ions` by the extractor's first pass over it, before anyone can know whether it
+    belongs there. Then it is either taken back or kept.
+    """
 
     def __init__(self) -> None:
         self.handed_out = 0
@@ -41,6 +45,10 @@ class ShortSum:
         self._dead = (0, 0)
         self._start_ns = self._end_ns = 0
         self._seconds = self._extractions = 0.0
+
+    @property
+    def ions(self) -> Singles:
+        return NOWHERE if self._ions is None else self._ions
 
     @property
     def is_full(self) -> bool:
@@ -58,16 +66,23 @@ class ShortSum:
             for place, allowed in zip(_JUMP_PLACES, self._allowed_shift, strict=True)
         )
 
-    def add(
-        self, recorded: Recorded, marks: Marks, axis: MassAxis, span_ns: tuple[int, int], width: PeakWidth
+    def take_back(self, spectrum: Spectrum) -> None:
+        if self._ions is not None:
+            samples, unused = as_kernels_take(spectrum.samples, self._ions.size), self._ions[::BLOCK].copy()
+            sum_and_add(samples, -float(spectrum.ions_per_unit), unused, self._ions)
+
+    def keep(
+        self, recorded: Recorded, counts: Counts, axis: MassAxis, span_ns: tuple[int, int], width: PeakWidth
     ) -> None:
         if self._ions is None or self._marks is None:
-            self._ions, self._marks = recorded.samples * np.float32(recorded.scale), marks.copy()
+            self._ions, self._marks = recorded.samples * np.float32(recorded.scale), counts.marks.copy()
             low, high = width.fwhm(self._ions.size * np.array(_JUMP_PLACES) - axis.b).tolist()
             self._allowed_shift = _JUMP_WIDTHS * low, _JUMP_WIDTHS * high
             self._start_ns = span_ns[0]
         else:
-            _add(self._ions, self._marks, recorded.samples, marks, recorded.scale)
+            _add_the_rest(
+                self._ions, self._marks, recorded.samples, recorded.scale, counts.block_sums, counts.marks
+            )
         self._axes.append(axis)
         self._dead, self._end_ns = (recorded.dead, recorded.extending), span_ns[1]
         self._extractions += recorded.extractions
@@ -93,12 +108,18 @@ class ShortSum:
 
 
 @lean_kernel
-def _add(ions: Singles, all_marks: Marks, samples: Singles, marks: Marks, scale: float) -> None:
-    factor = repeat(scale)
-    for start in range(0, ions.size, BLOCK):
-        prefetch(ions, start + SAMPLES_AHEAD)
-        prefetch(samples, start + SAMPLES_AHEAD)
-        for at in (start, start + WIDTH):
-            store(ions, at, add(load(ions, at), multiply(factor, load(samples, at))))
+def _add_the_rest(
+    ions: Singles, all_marks: Marks, samples: Singles, scale: float, block_sums: Singles, marks: Marks
+) -> None:
+    """The marks, and the samples that `sum_and_add` has left out."""
+    # Negative noise beside a large sample can make its block smaller than itself.
+    suspect, any_suspect = np.float32(0.5 * LARGE_SAMPLE), False
     for block in range(marks.size):
         all_marks[block] |= marks[block]
+        any_suspect |= abs(block_sums[block]) >= suspect
+    for block in range(marks.size if any_suspect else 0):
+        if abs(block_sums[block]) >= suspect:
+            for i in range(block * BLOCK, (block + 1) * BLOCK):
+                seen = samples[i] * np.float32(scale)
+                if abs(seen) >= LARGE_SAMPLE:
+                    ions[i] += seen

@@ -110,8 +110,14 @@ class Extraction:
     def _process_dense(self, spectrum: Spectrum, events: tuple[Event, ...], later: Later | None) -> Signals:
         if spectrum.setup is not self._setup or spectrum.samples.size != self._length:
             self._prepare(spectrum)
-        assert self._extractor
-        rates = self._extractor.extract(spectrum)
+        extractor = self._extractor
+        assert extractor and self._targets
+        if self.watching and isinstance(extractor, Extractor):
+            onlooker, unlisted = self._onlooker(), self._config.unlisted.enabled
+            rates = extractor.extract(spectrum, onlooker.open_sum)
+            shapes, look = onlooker.take(extractor, spectrum, rates, self._targets.peaks, unlisted)
+        else:
+            rates, shapes, look = extractor.extract(spectrum), (), None
         listed = len(self._basis.peaks)
         shared = int(np.bitwise_or.reduce(rates.ion_flags[:listed]))
         for reagent_flags in rates.ion_flags[self._reagent_places].tolist():
@@ -124,14 +130,11 @@ class Extraction:
         events += self._notices.take(spectrum.time_ns)
         if flags & _AXIS_FLAGS != self._axis_states.get(self._chemistry, 0):
             events += self._axis_event(spectrum.time_ns, Flag(flags & _AXIS_FLAGS), self._chemistry)
-        if self.watching and self._targets and isinstance(self._extractor, Extractor):
-            peaks, unlisted = self._targets.peaks, self._config.unlisted.enabled
-            shapes, look = self._onlooker().take(self._extractor, spectrum, rates, peaks, unlisted)
-            events += shapes
-            if look and later:
-                later(look)
-            elif look:
-                events += look()
+        events += shapes
+        if look and later:
+            later(look)
+        elif look:
+            events += look()
         return Signals(
             run=spectrum.run,
             seq=spectrum.seq,

@@ -13,7 +13,7 @@ import numpy as np
 
 from ptrstream.extract.baseline import measure_levels
 from ptrstream.extract.counts import BLOCK, MISSING, Counts, Marks, Recorded
-from ptrstream.extract.dead_time import fill
+from ptrstream.extract.dead_time import fill_all
 from ptrstream.extract.ion_pattern import IonPattern
 from ptrstream.extract.lesson import Lesson
 from ptrstream.extract.overlap import Windows
@@ -57,7 +57,7 @@ class SpectrumView:
         """After dead time; NaN where nothing was recorded."""
         counts = self._counts()
         recorded = self.last.recorded._replace(filled=np.zeros_like(self.marks))
-        fill(recorded, counts, 0.0, np.inf)
+        fill_all(recorded, counts)
         counts.ions[np.repeat(self.marks & MISSING != 0, BLOCK)] = np.nan
         return counts.ions / np.float32(self.last.duration_s)
 

@@ -35,8 +35,10 @@ class OutputFile:
             self._file: BinaryIO = self._partial.open("x+b", buffering=1 << 20)
 
     def write(self, data: bytes) -> None:
-        with self._naming_errors():
+        try:
             self._file.write(data)
+        except OSError as error:
+            raise self._unwritable(error) from error
 
     def start_over(self) -> Iterator[bytes]:
         """Empty the file, and yield the lines that it held."""
@@ -88,4 +90,7 @@ class OutputFile:
         try:
             yield
         except OSError as error:
-            raise InputError(f"{self.path}: cannot be written: {error.strerror or error}") from error
+            raise self._unwritable(error) from error
+
+    def _unwritable(self, error: OSError) -> InputError:
+        return InputError(f"{self.path}: cannot be written: {error.strerror or error}")

@@ -1,5 +1,6 @@
 """Results as CSV: one header row, then one row per spectrum."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -135,6 +136,7 @@ def _leading_cells(result: Result) -> bytes:
     return ",".join(cells).encode()
 
 
+@functools.lru_cache(maxsize=64)
 def text_cell(text: str) -> str:
     """One cell on one line, which a spreadsheet shows as text and never runs as a formula."""
     text = one_line(text)

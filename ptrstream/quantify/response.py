@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from ptrstream.config import Config
 from ptrstream.config.modes import CALIBRATION, ZERO
+from ptrstream.kernel import kernel, lean_kernel
 from ptrstream.model import Flag, FlagBits, Floats, Origin, Quality, Signals, Singles
 from ptrstream.notices import Notices
 from ptrstream.quantify import detection_limit
@@ -24,25 +24,48 @@ _RENEWING_CHANGE = 0.05
 _OUTDATING_CHANGE = 0.1
 
 
-def to_ppb(
+@lean_kernel
+def _to_ppb(
     cps: Floats,
     error: Floats,
-    normal: Sequence[float | Floats],
+    normal: tuple[float, float, float, float],
     weights: Floats,
     background: Floats,
     sensitivity: Floats,
-) -> tuple[Singles, Singles]:
-    """ppb and its counting error, of one spectrum or of rows of them.
-
-    `normal` is the first four fields of a `Normal`, each a number or a column.
-    """
+    ppb: Singles,
+    ppb_err: Singles,
+) -> None:
+    """Fill in ppb and its counting error. `normal` is the first four fields of a `Normal`."""
     first_scale, clusters, all_error, first_error = normal
-    scale = first_scale / (1.0 + weights * clusters)
-    per_ncps = 1.0 / sensitivity
-    ppb = (cps * scale - background) * per_ncps
-    reagent_error = cps * (first_error + (all_error - first_error) * np.minimum(weights, 1.0))
-    ppb_err = np.sqrt(error * error + reagent_error * reagent_error) * scale * per_ncps
-    return ppb.astype(np.float32), ppb_err.astype(np.float32)
+    for k in range(cps.size):
+        scale, per_ncps = first_scale / (1.0 + weights[k] * clusters), 1.0 / sensitivity[k]
+        ppb[k] = (cps[k] * scale - background[k]) * per_ncps
+        reagent_error = cps[k] * (first_error + (all_error - first_error) * min(weights[k], 1.0))
+        ppb_err[k] = math.sqrt(error[k] * error[k] + reagent_error * reagent_error) * scale * per_ncps
+
+
+def rows_to_ppb(
+    cps: Floats, error: Floats, normals: Floats, weights: Floats, background: Floats, sensitivity: Floats
+) -> tuple[Singles, Singles]:
+    """As `Response.convert`, for rows of spectra. Each of the last three may be one row for all."""
+    columns = (np.ascontiguousarray(np.atleast_2d(part)) for part in (weights, background, sensitivity))
+    return _rows_to_ppb(cps, error, np.ascontiguousarray(normals), *columns)
+
+
+@kernel
+def _rows_to_ppb(
+    cps: Floats, error: Floats, normals: Floats, weights: Floats, background: Floats, sensitivity: Floats
+) -> tuple[Singles, Singles]:
+    ppb, ppb_err = np.empty(cps.shape, np.float32), np.empty(cps.shape, np.float32)
+    for row in range(len(cps)):
+        normal = normals[row, 0], normals[row, 1], normals[row, 2], normals[row, 3]
+        own = (
+            weights[row % len(weights)],
+            background[row % len(background)],
+            sensitivity[row % len(sensitivity)],
+        )
+        _to_ppb(cps[row], error[row], normal, own[0], own[1], own[2], ppb[row], ppb_err[row])
+    return ppb, ppb_err
 
 
 class Response:
@@ -100,9 +123,10 @@ class Response:
         """ppb and its counting error, from the columns' `rates`."""
         sensitivities = self.sensitivities
         sensitivity = sensitivities.at(normal.kinetics, humidity)
-        return to_ppb(
-            cps, error, normal[:4], sensitivities.weights, self.background.at(humidity), sensitivity
-        )
+        ppb, ppb_err = np.empty(cps.size, np.float32), np.empty(cps.size, np.float32)
+        background = self.background.at(humidity)
+        _to_ppb(cps, error, normal[:4], sensitivities.weights, background, sensitivity, ppb, ppb_err)
+        return ppb, ppb_err
 
     def quality(self, kinetics: float, humidity: float) -> Quality:
         moved = (

@@ -42,9 +42,10 @@ _ROWS, _COLUMNS = slice(3, 3 + len(_LOW)), slice(3 + len(_LOW), None)
 
 
 def _logs(grid: Floats, mz: Floats) -> Floats:
-    # As np.logaddexp, which has no vector form and takes five times as long.
+    # As np.logaddexp, to 1e-7. That has no vector form, and neither have exp and log in float64.
     x = (grid[:, :1] - mz) / grid[:, 1:]
-    logs: Floats = -np.maximum(x, 0.0) - np.log1p(np.exp(-np.minimum(np.abs(x), 100.0)))
+    bend = np.log(1.0 + np.exp(-np.minimum(np.abs(x, dtype=np.float32), 50.0)))
+    logs: Floats = np.subtract(-bend, np.maximum(x, 0.0, out=x), out=x)
     return logs
 
 
@@ -168,8 +169,8 @@ def _weigh(mz: Floats, y: Floats, error: Floats, points: tuple[tuple[float, floa
         found = [entry for entry in found if entry[0] > top + math.log(_NEGLIGIBLE)]
     cases = [case for _, case in found]
     for case in cases:
-        logs = np.subtract(case.weights, top, out=case.weights)
-        np.exp(np.maximum(logs, -60.0, out=logs), out=logs)
+        logs = np.subtract(case.weights, top, out=case.weights).astype(np.float32)
+        case.weights[:] = np.exp(np.maximum(logs, -60.0, out=logs), out=logs)
     total = sum(case.weights.sum() for case in cases)
     for case in cases:
         np.multiply(case.weights, 1.0 / total, out=case.weights)

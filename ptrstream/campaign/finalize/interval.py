@@ -10,7 +10,7 @@ from ptrstream.campaign.finalize.stretches import Stretch
 from ptrstream.campaign.finalize.timeline import Timeline, neighbours
 from ptrstream.model import Flag, FlagBits, Floats, Ints, Origin, Quality, Singles
 from ptrstream.quantify.records import Records
-from ptrstream.quantify.response import Response, to_ppb
+from ptrstream.quantify.response import Response, rows_to_ppb
 
 _QUALITY_EVERY_NS = 600 * 10**9
 
@@ -66,10 +66,10 @@ class Interval:
         weights = first.weights
         if not np.array_equal(weights, last.weights):
             weights = weights + (last.weights - weights) * share
-        ppb, ppb_err = to_ppb(
+        ppb, ppb_err = rows_to_ppb(
             columns.combine(cps, self._factors),
             columns.combine_errors(cps_err, self._factors),
-            [scalars[:, field, None] for field in range(4)],
+            scalars[:, :4],
             weights,
             self._subtracted(time_ns, humidity),
             self._sensitivity(share, kinetics, humidity),
