@@ -147,21 +147,23 @@ def main():
         )
         for _ in range(options.rounds)
     ]
-    read_s, zeros, floor_s, plain_s, listed_s, full_s, long_mb, start_s = map(
-        statistics.median, zip(*rounds, strict=True)
-    )
+    columns = list(zip(*rounds, strict=True))
+    read_s, zeros, floor_s, plain_s, _, full_s, long_mb, start_s = map(statistics.median, columns)
+    reads, _, floors, plains, listeds, fulls, *_ = columns
 
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     print(f"{count:,} spectra of 600,000 samples, {zeros:.0%} zeros, {long.stat().st_size / 1e6:,.0f} MB\n")
-    print(f"{'':32}{'s':>8}{'ms/spectrum':>14}{'of h5py':>10}{'of floor':>10}")
-    for name, s in (
-        ("h5py reads the spectra", read_s),
-        ("libdeflate, two threads (floor)", floor_s),
-        ("ptrstream process to CSV", plain_s),
-        ("+ zeros, calibrations, plumes", listed_s),
-        ("+ unlisted ions: everything on", full_s),
+    print(f"{'':32}{'s':>8}{'ms/spectrum':>14}{'of h5py':>10}{'of floor':>10}   of h5py, by round")
+    for name, times in (
+        ("h5py reads the spectra", reads),
+        ("libdeflate, two threads (floor)", floors),
+        ("ptrstream process to CSV", plains),
+        ("+ zeros, calibrations, plumes", listeds),
+        ("+ unlisted ions: everything on", fulls),
     ):
-        print(f"{name:32}{s:8.2f}{s / count * 1e3:14.2f}{s / read_s:10.2f}{s / floor_s:10.2f}")
+        s = statistics.median(times)
+        shares = " ".join(f"{own / read:.2f}" for own, read in zip(times, reads, strict=True))
+        print(f"{name:32}{s:8.2f}{s / count * 1e3:14.2f}{s / read_s:10.2f}{s / floor_s:10.2f}   {shares}")
     print()
     targets = [
         ("process over h5py's read", plain_s / read_s, MAX_SHARE_OF_READ),
