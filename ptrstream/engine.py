@@ -12,7 +12,8 @@ import ptrstream.snapshot as snapshot
 from ptrstream.config import Config
 from ptrstream.config.chemistries import POLARITIES
 from ptrstream.config.recorded import all_settings
-from ptrstream.extract.stage import Extraction, Later
+from ptrstream.extract.look import Later
+from ptrstream.extract.stage import Extraction
 from ptrstream.extract.view import View
 from ptrstream.formats.peak_list import read_peak_list
 from ptrstream.model import Event, Peak, Result, Setup, Signals, Spectrum

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 from ptrstream.cli.batch_tally import cause_of
 from ptrstream.engine import Extractions
-from ptrstream.extract.stage import Look
+from ptrstream.extract.look import Look
 from ptrstream.formats.files import Damage
 from ptrstream.model import InputError, Signals, Spectrum
 from ptrstream.spare_cores import LEAST_BYTES, spare_cores
 
-# Looks are handed over in groups, as most of them are no work. At worst each holds a spectrum's bytes.
-_GROUP_LOOKS, _GROUP_BYTES = 16, 40 * 2**20
-_MOST_GROUPS = 2
-"""So many may gather while the search before them is still under way."""
+# Looks are handed over in groups, as most of them are no work.
+_GROUP_ROWS = 16
+# A search waits behind the spectra that are being inflated. Meanwhile the next group may grow this far.
+_MOST_ROWS, _MOST_BYTES = 256, 40 * 2**20
 
 
 class _Row(NamedTuple):
@@ -35,9 +35,9 @@ def extracted(
         for spectrum in spectra:
             if row := _extract(extraction, spectrum):
                 group.append(row)
-            held_bytes += 0 if isinstance(spectrum, Damage) else spectrum.samples.nbytes
-            groups = max(len(group) / _GROUP_LOOKS, held_bytes / _GROUP_BYTES)
-            if groups >= (_MOST_GROUPS if search and not search.done() else 1):
+                held_bytes += row.look.held_bytes if row.look else 0
+            most_rows = _MOST_ROWS if search and not search.done() else _GROUP_ROWS
+            if len(group) >= most_rows or held_bytes >= _MOST_BYTES:
                 done, search = search.result() if search else [], None
                 if any(row.look for row in group):
                     search = spare_cores().submit(_searched, group)
@@ -71,7 +71,7 @@ def _searched(rows: list[_Row]) -> list[tuple[int, Signals | str]]:
     done = []
     for seq, outcome, look in rows:
         try:
-            events = look() if look else ()
+            events = look.run() if look else ()
         except Exception as error:
             outcome = cause_of(error)
         else:

@@ -2,8 +2,13 @@
 
 import atexit
 import contextlib
+import ctypes
 import gc
+import sys
 from collections.abc import Iterator
+
+# glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, with their values in bytes.
+_MALLOC_OPTIONS = {-1: 256 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
 
 
 @contextlib.contextmanager
@@ -12,8 +17,7 @@ def batch_memory() -> Iterator[None]:
     thresholds = gc.get_threshold()
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
-    # Once glibc has freed a block this large, it reuses smaller ones and does not map fresh pages for each.
-    bytes(30 * 2**20)
+    _keep_freed_memory()
     try:
         yield
     finally:
@@ -21,3 +25,10 @@ def batch_memory() -> Iterator[None]:
         gc.freeze()
         gc.unfreeze()
         gc.set_threshold(*thresholds)
+
+
+def _keep_freed_memory() -> None:
+    """Left to itself, glibc gives the pages of a spectrum back, and maps fresh ones for the next."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, size in _MALLOC_OPTIONS.items():
+            mallopt(option, size)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from ptrstream.extract.extractor import Extractor
 from ptrstream.extract.leftovers import Known
+from ptrstream.extract.look import Look
 from ptrstream.extract.lookout import Lookout, is_steady_due
 from ptrstream.extract.rates import Rates
 from ptrstream.extract.shape_record import ShapeRecord
@@ -37,7 +38,7 @@ class Onlooker:
 
     def take(
         self, extractor: Extractor, spectrum: Spectrum, rates: Rates, peaks: Sequence[Peak], unlisted: bool
-    ) -> tuple[tuple[Event, ...], Callable[[], tuple[Event, ...]] | None]:
+    ) -> tuple[tuple[Event, ...], Look | None]:
         """The events of the shape, and the search for ions, which needs neither extractor nor spectrum."""
         time_ns, duration_s, polarity = spectrum.time_ns, float(spectrum.duration_s), spectrum.setup.polarity
         if (learnt := extractor.learnt()) is None:
@@ -66,7 +67,7 @@ class Onlooker:
                 lookout.look_at_steady(known, peaks, log)
             return tuple(log.events(time_ns, duration_s, polarity))
 
-        return events, look
+        return events, Look(look, sum(summed.recorded.samples.nbytes for summed in sums))
 
     def _add(
         self, extractor: Extractor, spectrum: Spectrum, span_ns: tuple[int, int], known: Known

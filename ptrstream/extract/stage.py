@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from ptrstream.chem.source_ions import SOURCE_IONS
 from ptrstream.config import Config
 from ptrstream.extract.extractor import Extractor
+from ptrstream.extract.look import Later
 from ptrstream.extract.targets import Targets, default_list, default_reagents, given_reagents, with_reagents
 from ptrstream.extract.vendor_sums import VendorSums
 from ptrstream.extract.view import View
@@ -35,10 +36,6 @@ _AXIS_MESSAGES = {
     Flag.NO_AXIS: "no values: there is no stored mass axis, and none was found from the spectra",
 }
 _AXIS_EVENT_SPACING_NS = 30 * 10**9
-
-Look = Callable[[], tuple[Event, ...]]
-"""The search for unlisted ions in one spectrum. Any thread can run it, but looks must run in their order."""
-Later = Callable[[Look], None]
 
 
 class Extraction:
@@ -134,7 +131,7 @@ class Extraction:
         if look and later:
             later(look)
         elif look:
-            events += look()
+            events += look.run()
         return Signals(
             run=spectrum.run,
             seq=spectrum.seq,

@@ -19,8 +19,8 @@ from ptrstream.formats.scans import Damage
 from ptrstream.model import InputError, Spectrum
 from ptrstream.spare_cores import LEAST_BYTES, spare_cores
 
-_AHEAD_BYTES = 40 * 2**20
-_AHEAD_SPECTRA = 16
+_AHEAD_BYTES = 96 * 2**20
+_AHEAD_SPECTRA = 40
 
 
 _Job = Callable[[], Spectrum | Damage]
