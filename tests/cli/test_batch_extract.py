@@ -42,7 +42,8 @@ def test_each_spectrum_gets_the_events_that_it_gets_on_one_thread(spectra, threa
     with ThreadPoolExecutor(threads) as pool:
         monkeypatch.setattr("ptrstream.cli.batch_extract.spare_cores", lambda: pool)
         assert [(seq, signals.events) for seq, signals in extracted(watching(), spectra)] == expected
-    assert used and threading.current_thread() not in used
+    # The engine's thread takes the last group, as it has nothing else left to do.
+    assert used - {threading.current_thread()}
 
 
 @pytest.mark.parametrize("count", [12, 16, 37])
@@ -63,3 +64,17 @@ def test_a_look_that_fails_costs_its_own_spectrum(spectra, monkeypatch):
     rows = list(extracted(watching(), spectra[:12]))
     (cause,) = [outcome for _, outcome in rows if isinstance(outcome, str)]
     assert len(rows) == 12 and "division" in cause
+
+
+def test_the_engine_goes_on_while_a_search_waits_its_turn(spectra, monkeypatch):
+    all_read = threading.Event()
+
+    def telling():
+        yield from spectra
+        all_read.set()
+
+    with ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr("ptrstream.cli.batch_extract.spare_cores", lambda: pool)
+        ahead_of_it = pool.submit(all_read.wait, 60)
+        assert [seq for seq, _ in extracted(watching(), telling())] == list(range(len(spectra)))
+    assert ahead_of_it.result()

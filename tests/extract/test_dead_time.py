@@ -48,6 +48,20 @@ def test_the_fast_paths_agree_with_the_published_formula(seed, load, extending_n
     np.testing.assert_allclose(counts.ions, expected, rtol=4e-3)
 
 
+@given(st.integers(0, 2**32), st.floats(-4, -0.3), st.floats(0, 959), st.floats(2, 20))
+def test_a_whole_spectrum_at_once_agrees_with_the_published_formula_up_to_either_end(
+    seed, power, centre, dead_ns
+):
+    peak = 10**power * EXTRACTIONS * np.exp(-0.5 * ((np.arange(960.0) - centre) / 6) ** 2) / 15
+    seen = np.random.default_rng(seed).poisson(peak + 0.1).astype(np.float32)
+    setup = Setup(detector="tdc", sample_interval_s=1e-10)
+    spectrum = Spectrum("r", 0, 0, 1.0, seen, extractions=EXTRACTIONS, setup=setup)
+    detector = Detector(Config.model_validate({"instrument": {"dead_time_ns": dead_ns}}), spectrum)
+    detector.fill_all(detector.record(spectrum)[0])
+    expected = published_formula(seen.astype(float), EXTRACTIONS, round(dead_ns * 10), 13)
+    np.testing.assert_allclose(detector.counts.ions, expected, rtol=4e-3)
+
+
 @given(st.integers(0, 2**32), st.floats(-4, -1), st.floats(300, 480), st.floats(2, 20))
 def test_one_factor_for_a_window_agrees_with_the_published_formula_or_is_refused(
     seed, power, centre, dead_ns
