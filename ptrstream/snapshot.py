@@ -18,6 +18,7 @@ from typing import Any
 
 import deflate
 import numpy as np
+from numpy.typing import NDArray
 
 _OWN_MODULES = (
     *("ptrstream.model", "ptrstream.notices", "ptrstream.config."),
@@ -27,6 +28,7 @@ _CONTAINERS: dict[str, Any] = {kind.__name__: kind for kind in (tuple, list, set
 _PLAIN = frozenset({type(None), bool, int, float, str})
 _SIZES = struct.Struct("<QQ")
 _MAX_BYTES = 2**30
+_LONG_BYTES = 2**16
 
 
 def dump(root: object, given: Mapping[str, object]) -> bytes:
@@ -43,7 +45,9 @@ def capture(root: object, given: Mapping[str, object]) -> Callable[[], bytes]:
         text = json.dumps(tree, separators=(",", ":")).encode()
         body = b"".join([text, *arrays])
         arrays.clear()
-        return _SIZES.pack(len(text), len(body)) + bytes(deflate.zlib_compress(body, 1))
+        sizes, packed = _SIZES.pack(len(text), len(body)), deflate.zlib_compress(body, 1)
+        del body
+        return b"".join([sizes, packed])
 
     return pack
 
@@ -91,7 +95,7 @@ class _Writer:
         if isinstance(item, np.generic):
             return ["scalar", item.dtype.str, item.item()]
         if kind is np.ndarray and item.dtype.kind in "biuf":
-            if scratch:
+            if scratch or _is_blank(item):
                 return ["array", item.dtype.str, item.shape, None]
             self.arrays.append(item.tobytes())
             self._offset += item.nbytes
@@ -118,6 +122,11 @@ class _Writer:
             part = getattr(item, field)
             parts[field] = part if type(part) in _PLAIN else self.value(part, scratch=field in unsaved)
         return ["object", name, parts]
+
+
+def _is_blank(array: NDArray[Any]) -> bool:
+    """Whether it is long and all zeros, as the sums often are. The bits count, so that -0.0 is kept."""
+    return array.nbytes >= _LONG_BYTES and not array.view(f"u{array.itemsize}").max()
 
 
 @functools.cache

@@ -97,3 +97,12 @@ def test_the_source_ions_are_reported_relative_to_hydronium():
         scenario([], spectra=2, source=source, transmission=flat, detector={"noise": False})
     ).results[-1]
     assert {key: result.instrument[key] for key in source} == pytest.approx(source, rel=0.02)
+
+
+@pytest.mark.parametrize("last", [0.0, -0.0, 1e-40, np.nan])
+def test_a_long_array_of_zeros_is_left_out_only_if_every_bit_is_zero(last):
+    array = np.zeros((300, 1000), np.float32)
+    array[-1, -1] = last
+    back = snapshot.load(snapshot.dump(array, {}), {})
+    assert (back.shape, back.dtype, back.tobytes()) == (array.shape, array.dtype, array.tobytes())
+    assert back.flags.writeable
