@@ -21,6 +21,7 @@ from ptrstream.store.database import StoreUnwritable
 
 _IDLE_LOOK_S = 1.0
 _RETRY_S = 0.5
+_GATHER_S = 0.02
 _HUNG_S = 300.0
 """Longer than a cold compile on a small computer."""
 _T = TypeVar("_T")
@@ -70,6 +71,7 @@ class Pipeline:
         self._source = source
         self._schedule = Schedule(time.monotonic(), source.replayable)
         self._saving: asyncio.Task[None] | None = None
+        self._waking: asyncio.TimerHandle | None = None
         self._failure = ""
         self._finishing = False
 
@@ -109,7 +111,7 @@ class Pipeline:
                 return False
             await asyncio.sleep(_RETRY_S)
             stored = await self._thread.do(self._recorder.flush)
-        self._services.wake()
+        self._wake_soon()
         room.release()
         now_s = time.monotonic()
         self._schedule.count(now_s, item.duration_s if isinstance(item, Spectrum) else 0.0)
@@ -118,6 +120,19 @@ class Pipeline:
             self._schedule.hurry()
         await self._checkpoint_if_due(now_s)
         return True
+
+    def _wake_soon(self) -> None:
+        """Spectra that came together go out together: a request costs more than the lines of one."""
+        if self.queue.empty():
+            self._wake()
+        elif self._waking is None:
+            self._waking = asyncio.get_running_loop().call_later(_GATHER_S, self._wake)
+
+    def _wake(self) -> None:
+        if self._waking is not None:
+            self._waking.cancel()
+            self._waking = None
+        self._services.wake()
 
     async def _switch(self, switch: Switch) -> None:
         await self._saved()

@@ -244,6 +244,7 @@ def _name(text: str) -> str:
     return _DELIMITER.sub(r"\\\g<0>", tag_value(text))
 
 
+@lru_cache(maxsize=8192)
 def _tag(key: str, value: str) -> str:
     return f",{key}={_name(value)}" if value else ""
 
