@@ -21,7 +21,7 @@ from ptrstream.sources.file_entry import PATIENCE_S, RETRY_S, Entry
 from ptrstream.sources.hazards import WHOLE_FILE, Guard
 from ptrstream.sources.ledger import Items, Mark
 
-_BATCH_BYTES = 6 * 2**20
+_BATCH_BYTES = 8 * 2**20
 _BATCH_SPECTRA = 64
 _DOUBT_S = 1.0
 """How long a row of zeros is given to turn into something else."""

@@ -21,7 +21,7 @@ from ptrstream.sources.ledger import Mark, Past
 from ptrstream.sources.reader_pipe import Sender
 
 _BEAT_S = 0.25
-_LONGEST_REST_S = 0.09
+_LONGEST_REST_S = 0.19
 _FROZEN_S = 120.0
 _PR_SET_PDEATHSIG = 1
 
@@ -78,8 +78,8 @@ def _serve(orders: dict[str, Any], sender: Sender) -> None:
     while True:
         now, pause_s = time.monotonic(), orders["poll_s"]
         if items := tail.poll(now):
-            # Opening the file costs more than a spectrum does, so fast ones are taken two at a time.
-            told, pause_s = FOLDER, pause_s + min(pause_s, _LONGEST_REST_S)
+            # Opening the file costs more than a spectrum does, so fast ones are taken three at a time.
+            told, pause_s = FOLDER, pause_s + min(2 * pause_s, _LONGEST_REST_S)
             sender.send({"at": FOLDER}, items)
         del items
         while not tail.busy and (wait_s := now + pause_s - time.monotonic()) > 0:
