@@ -83,8 +83,9 @@ def find_leftovers(total: Counts, axis: MassAxis, known: Known, stretches: Ints 
         np.subtract(total.ions[first:stop], model.ions[first:stop], out=net.ions[first:stop])
     centre = find_peaks(net, lesson.fwhm_grid, unit, stretches).centre
     fwhm = lesson.width.fwhm(centre - axis.b)
-    keep = (axis.mz(centre) > _LOWEST_MZ) & ~is_explained(centre, fwhm, axis, known)
-    centre, fwhm = centre[keep], fwhm[keep]
+    if centre.size:
+        keep = (axis.mz(centre) > _LOWEST_MZ) & ~is_explained(centre, fwhm, axis, known)
+        centre, fwhm = centre[keep], fwhm[keep]
     if not centre.size:
         return Leftovers(total, axis, model, listed_ions, centre, fwhm, centre, centre)
 
@@ -106,7 +107,8 @@ def find_leftovers(total: Counts, axis: MassAxis, known: Known, stretches: Ints 
     )
     clear = sigmas(cells[:, _OWN] / unit, (background + doubt) / unit) > LEAST_SIGMAS
     order = np.flatnonzero(recorded & clear)
-    order = order[ions[order] > _from_afar(total, axis, centre[order], fwhm[order], unit)]
+    if order.size:
+        order = order[ions[order] > _from_afar(total, axis, centre[order], fwhm[order], unit)]
     order = order[np.argsort(-ions[order], kind="stable")]
     per_peak = (centre[order], fwhm[order], ions[order], background[order])
     return Leftovers(total, axis, model, listed_ions, *per_peak)
@@ -143,11 +145,12 @@ def _from_afar(total: Counts, axis: MassAxis, centre: Floats, fwhm: Floats, unit
     mz = axis.mz(centre)
     blocks = np.clip(axis.index(mz[:, None] + [-_FAR_MZ, _FAR_MZ]) // BLOCK, 0, total.marks.size - 1)
     # Nothing tells how large a saturated peak is.
-    sums = np.where(total.marks & SATURATED, np.inf, total.block_sums)
-    most = _FAR_SHADOW * np.maximum.reduceat(sums, blocks.astype(np.int64).ravel())[::2] if mz.size else mz
+    is_saturated = total.marks & SATURATED != 0
+    sums = np.where(is_saturated, np.inf, total.block_sums)
+    most = _FAR_SHADOW * np.maximum.reduceat(sums, blocks.astype(np.int64).ravel())[::2]
     # Above what all carbon, or a siloxane, gives one unit up; and 18O, 34S and 30Si two units up.
     first = 0.01 + 0.0012 * mz
-    saturated = (np.flatnonzero(total.marks & SATURATED) + 0.5) * BLOCK
+    saturated = (np.flatnonzero(is_saturated) + 0.5) * BLOCK
     for step, share in ((1.0025, first), (2.001, 0.06 + first**2)):
         parent = axis.index(mz - step)
         span = 1.5 * fwhm + 2.0 * (parent - axis.index(mz - step - 0.003))

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ptrstream.extract.counts import BLOCK, Counts, Marks, sum_blocks
+from ptrstream.extract.counts import BLOCK, Counts, Marks, any_marked, sum_blocks
 from ptrstream.kernel import lean_kernel
 from ptrstream.model import MassAxis, Singles
 
@@ -106,6 +106,8 @@ class LongSum:
 
     def _shift_in(self, ions: Singles, marks: Marks, scale: float, offset: float) -> None:
         _add_shifted(self._sum.ions, ions, scale, offset)
+        if not any_marked(marks):
+            return
         marked = np.flatnonzero(marks != 0)  # Ten times as fast as on the bytes themselves.
         moved = np.rint((marked - offset / BLOCK) / scale).astype(np.int64)
         self._recent_marks[np.clip(moved, 0, self._recent_marks.size - 1)] |= marks[marked]
