@@ -42,7 +42,7 @@ _ROWS, _COLUMNS = slice(3, 3 + len(_LOW)), slice(3 + len(_LOW), None)
 
 
 def _logs(grid: Floats, mz: Floats) -> Floats:
-    # As np.logaddexp, to 1e-7. That has no vector form, and neither have exp and log in float64.
+    # As np.logaddexp, to 1e-7. That has no vector form, and exp and log are quicker in float32.
     x = (grid[:, :1] - mz) / grid[:, 1:]
     bend = np.log(1.0 + np.exp(-np.minimum(np.abs(x, dtype=np.float32), 50.0)))
     logs: Floats = np.subtract(-bend, np.maximum(x, 0.0, out=x), out=x)
