@@ -102,7 +102,7 @@ def sum_blocks(samples: Singles, scale: float, block_sums: Singles) -> float:
 def sum_and_add(samples: Singles, scale: float, block_sums: Singles, onto: Singles) -> float:
     """`sum_blocks`; and unless `onto` is `NOWHERE`, add to it each sample that is no NaN or `LARGE_SAMPLE`.
 
-    The pass waits for memory, so the adding comes nearly free.
+    The pass waits for memory, so adding here costs less than a pass of its own.
     """
     blocks = min(samples.size // BLOCK, block_sums.size)
     factor, sizes = repeat(scale), repeat(0.0)

@@ -53,8 +53,9 @@ def study(
     axis = tracked or next(iter(hints), None)
     origin = axis.b if axis else 0.0
     width = width or _first_width(total, origin, unit)
-    found = find_peaks(total, width.grid(length, origin), unit)
-    peaks = measure_peaks(total, found, width.grid(length, origin), unit)
+    grid = width.grid(length, origin)
+    found = find_peaks(total, grid, unit)
+    peaks = measure_peaks(total, found, grid, unit)
     trust = _trust(peaks, pattern, tracked, width.fwhm(peaks.centre - origin))
     width = fit_width(peaks, origin, trust) or width
     fwhm = width.fwhm(peaks.centre - origin)

@@ -68,8 +68,9 @@ class ShortSum:
 
     def take_back(self, spectrum: Spectrum) -> None:
         if self._ions is not None:
-            samples, unused = as_kernels_take(spectrum.samples, self._ions.size), self._ions[::BLOCK].copy()
-            sum_and_add(samples, -float(spectrum.ions_per_unit), unused, self._ions)
+            samples = as_kernels_take(spectrum.samples, self._ions.size)
+            unused_sums = np.empty(samples.size // BLOCK, np.float32)
+            sum_and_add(samples, -float(spectrum.ions_per_unit), unused_sums, self._ions)
 
     def keep(
         self, recorded: Recorded, counts: Counts, axis: MassAxis, span_ns: tuple[int, int], width: PeakWidth
