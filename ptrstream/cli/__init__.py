@@ -60,6 +60,11 @@ def _guarded(arguments: list[str]) -> int:
         return 2 if isinstance(error, ConfigError) else 1
 
 
+# CPython maps memory for frames 16 KiB at a time, and unmaps it on return. A loop that happens to call across
+# such a border pays two system calls each time. One oversized frame leaves room for all that it calls.
+_guarded.__code__ = _guarded.__code__.replace(co_stacksize=2**15)
+
+
 def _dispatch(arguments: list[str]) -> int:
     import typer
 
