@@ -50,6 +50,8 @@ def fit_line(
             cost = min(((try_a - last_a) * root[-1] + try_b - last_b) ** 2 / (0.1 * fwhm[-1]) ** 2, 3.0)
             cost += min(((try_a - last_a) * root[0] + try_b - last_b) ** 2 / (0.1 * fwhm[0]) ** 2, 3.0)
             for k in range(size):
+                if cost >= least:
+                    break
                 cost += _misfit(root, centre, error, floor, try_a, try_b, k)
             if cost < least:
                 least, a, b = cost, try_a, try_b

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ptrstream.kernel import kernel, summing_kernel
+from ptrstream.kernel import kernel, lean_kernel, summing_kernel
 from ptrstream.model import Floats
 
 # LAPACK's band routines pivot, and so cannot give the part of the inverse near the diagonal in linear
@@ -26,21 +26,24 @@ def factor(band: Floats, lower: int) -> Floats:
     return lu
 
 
-@summing_kernel
+@lean_kernel
 def solve(lu: Floats, lower: int, values: Floats, first: int, stop: int) -> None:
     """Solve in place for rows `first` to `stop`, taking the others as zero."""
     upper = lu.shape[1] - lower - 1
+    # Each row waits for the one before, so that one is carried along and not read back.
+    last = 0.0
     for row in range(first, stop):
-        start = max(row - lower, first)
-        total = 0.0
-        for k in range(np.uint64(row - start)):
-            total += lu[np.uint64(row), np.uint64(start - row + lower) + k] * values[np.uint64(start) + k]
-        values[row] -= total
+        at, rest = np.uint64(row), values[np.uint64(row)]
+        for k in range(max(row - lower, first), row - 1):
+            rest -= lu[at, np.uint64(k - row + lower)] * values[np.uint64(k)]
+        values[at] = last = rest - lu[at, np.uint64(lower - 1)] * last if lower and row > first else rest
     for row in range(stop - 1, first - 1, -1):
-        total = 0.0
-        for k in range(1, min(upper + 1, stop - row)):
-            total += lu[np.uint64(row), np.uint64(lower + k)] * values[np.uint64(row + k)]
-        values[row] = (values[row] - total) / lu[row, lower]
+        at, rest = np.uint64(row), values[np.uint64(row)]
+        for k in range(2, min(upper + 1, stop - row)):
+            rest -= lu[at, np.uint64(lower + k)] * values[np.uint64(row + k)]
+        if upper and row < stop - 1:
+            rest -= lu[at, np.uint64(lower + 1)] * last
+        values[at] = last = rest * (1.0 / lu[at, np.uint64(lower)])
 
 
 @kernel

@@ -29,10 +29,12 @@ from ptrstream.model import Singles
 BLOCK = 16
 SATURATED = 1
 MISSING = 2
-SAMPLES_AHEAD = 1024
+SAMPLES_AHEAD = 512
 """How far a pass over a spectrum prefetches. The processor's own foresight ends with each page of memory."""
 LARGE_SAMPLE = 2.0**16
 """In ions. A smaller one can be taken out of a float32 sum again, and leave no trace that matters."""
+
+_STREAMS = 3
 
 NOWHERE: Singles = np.zeros(0, np.float32)
 
@@ -85,9 +87,16 @@ def _halves(samples: Singles, block: int) -> Lanes:
 
 
 @inlined_kernel
+def _eight_sums(samples: Singles, at: int) -> Lanes:
+    first = _halves(samples, at), _halves(samples, at + 1), _halves(samples, at + 2), _halves(samples, at + 3)
+    at += 4
+    last = _halves(samples, at), _halves(samples, at + 1), _halves(samples, at + 2), _halves(samples, at + 3)
+    return totals_of(first + last)
+
+
+@inlined_kernel
 def _add_small(ions: Singles, samples: Singles, block: int, factor: Lanes) -> None:
     start = block * BLOCK
-    prefetch(ions, start + SAMPLES_AHEAD)
     for at in (start, start + WIDTH):
         small = zero_from(multiply(load(samples, at), factor), repeat(LARGE_SAMPLE))
         store(ions, at, add(load(ions, at), small))
@@ -106,28 +115,20 @@ def sum_and_add(samples: Singles, scale: float, block_sums: Singles, onto: Singl
     """
     blocks = min(samples.size // BLOCK, block_sums.size)
     factor, sizes = repeat(scale), repeat(0.0)
-    for at in range(0, blocks - WIDTH + 1, WIDTH):
-        for block in range(WIDTH):
-            prefetch(samples, (at + block) * BLOCK + SAMPLES_AHEAD)
-            if onto.size == samples.size:
-                _add_small(onto, samples, at + block, factor)
-        first = (
-            _halves(samples, at),
-            _halves(samples, at + 1),
-            _halves(samples, at + 2),
-            _halves(samples, at + 3),
-        )
-        last = (
-            _halves(samples, at + 4),
-            _halves(samples, at + 5),
-            _halves(samples, at + 6),
-            _halves(samples, at + 7),
-        )
-        sums = multiply(totals_of(first + last), factor)
-        store(block_sums, at, sums)
-        sizes = add(sizes, size_of(sums))
+    # Memory serves several places at once faster than one after another.
+    part = blocks // (_STREAMS * WIDTH) * WIDTH
+    for first in range(0, part, WIDTH):
+        for stream in range(_STREAMS):
+            at = first + stream * part
+            for block in range(WIDTH):
+                prefetch(samples, (at + block) * BLOCK + SAMPLES_AHEAD)
+                if onto.size == samples.size:
+                    _add_small(onto, samples, at + block, factor)
+            sums = multiply(_eight_sums(samples, at), factor)
+            store(block_sums, at, sums)
+            sizes = add(sizes, size_of(sums))
     total = float(total_of(sizes))
-    for block in range(blocks - blocks % WIDTH, blocks):
+    for block in range(_STREAMS * part, blocks):
         block_sums[block] = total_of(_halves(samples, block)) * np.float32(scale)
         total += abs(block_sums[block])
         if onto.size == samples.size:

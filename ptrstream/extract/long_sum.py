@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from ptrstream.extract.counts import BLOCK, Counts, Marks, any_marked, sum_blocks
+from ptrstream.extract.counts import BLOCK, SAMPLES_AHEAD, Counts, Marks, any_marked, sum_blocks
 from ptrstream.kernel import lean_kernel
+from ptrstream.lanes import WIDTH, add, load, prefetch, store
 from ptrstream.model import MassAxis, Singles
 
 _STRIDE = 128
@@ -25,11 +26,11 @@ class LongSum:
 
     def __init__(self, length: int) -> None:
         self._sum = Counts.empty(length)
-        self._batch = np.zeros_like(self._sum.ions)
+        self._batch = np.zeros(self._sum.ions.size, np.float32)
         self._batch_marks = np.zeros_like(self._sum.marks)
         self._earlier_marks = np.zeros_like(self._sum.marks)
         self._recent_marks = np.zeros_like(self._sum.marks)
-        self.clear()
+        self._begin()
 
     def clear(self) -> None:
         for array in (
@@ -40,6 +41,9 @@ class LongSum:
             self._recent_marks,
         ):
             array.fill(0)
+        self._begin()
+
+    def _begin(self) -> None:
         self.axis: MassAxis | None = None
         """The axis of the sum; None while spectra are added without one."""
         self.ions = 0.0
@@ -63,9 +67,7 @@ class LongSum:
             self._batch_a += axis.a
             self._batch_b += axis.b
         self._batch_size += 1
-        self._batch += counts.ions
-        self._batch_marks |= counts.marks
-        self.ions += float(np.abs(counts.block_sums).sum())
+        self.ions += _add(self._batch, self._batch_marks, counts)
 
     def add_batch(self, counts: Counts, axis: MassAxis) -> None:
         """Add spectra that the caller has summed on one axis, which must have the sum's exponent."""
@@ -111,6 +113,21 @@ class LongSum:
         marked = np.flatnonzero(marks != 0)  # Ten times as fast as on the bytes themselves.
         moved = np.rint((marked - offset / BLOCK) / scale).astype(np.int64)
         self._recent_marks[np.clip(moved, 0, self._recent_marks.size - 1)] |= marks[marked]
+
+
+@lean_kernel
+def _add(batch: Singles, batch_marks: Marks, counts: Counts) -> float:
+    """Returns the total of the sizes of the block sums."""
+    ions, sums, _, marks = counts
+    total = 0.0
+    for block in range(marks.size):
+        start = block * BLOCK
+        prefetch(batch, start + SAMPLES_AHEAD)
+        for at in (start, start + WIDTH):
+            store(batch, at, add(load(batch, at), load(ions, at)))
+        batch_marks[block] |= marks[block]
+        total += abs(sums[block])
+    return total
 
 
 @lean_kernel
