@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ptrstream.extract.centroid import SIGMA_PER_FWHM
-from ptrstream.extract.leftovers import Known, Leftovers, distance, is_explained, sigmas
+from ptrstream.extract.leftovers import Leftovers, distance, is_explained, sigmas
+from ptrstream.extract.listed_model import Known
 from ptrstream.extract.peak_shape import KNOTS, cell_sums
 from ptrstream.model import Floats
 

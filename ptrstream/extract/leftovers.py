@@ -6,7 +6,6 @@ One shape never fits every peak, so what remains beside a large peak counts only
 from __future__ import annotations
 
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +13,10 @@ import numpy as np
 from ptrstream.chem.formula import parse_ion
 from ptrstream.chem.isotopes import isotopologues
 from ptrstream.extract.baseline import measure_levels
-from ptrstream.extract.counts import BLOCK, MISSING, SATURATED, Counts, Recorded
-from ptrstream.extract.integrate import integrate
-from ptrstream.extract.ion_pattern import IonPattern
-from ptrstream.extract.lesson import Lesson
-from ptrstream.extract.overlap import Windows
+from ptrstream.extract.counts import BLOCK, SATURATED, Counts
+from ptrstream.extract.listed_model import BEYOND_WIDTHS, Known, take_listed
 from ptrstream.extract.peak_finder import find_peaks
-from ptrstream.extract.peak_shape import KNOTS, cell_sums
-from ptrstream.kernel import lean_kernel
+from ptrstream.extract.peak_shape import cell_sums
 from ptrstream.model import Floats, Ints, Mask, MassAxis, Singles
 
 LEAST_SIGMAS = 7.0
@@ -31,24 +26,13 @@ CORE: Floats = np.array([-0.5, 0.5])
 
 _SOURCE_IONS = ("H3O+", "H5O2+", "H7O3+", "H9O4+", "H2O+", "O2+", "NO+", "NO2+", "H2NO2+", "N2+", "HN2+")
 _LOWEST_MZ, _LIGHT_MZ = 12.0, 40.0
-_CELLS: Floats = np.arange(-12.5, 13.0)
+_CELLS: Floats = np.arange(-BEYOND_WIDTHS, BEYOND_WIDTHS + 0.5)
 _OWN = 12
 _AWAY = np.abs(np.arange(-12, 13))
 # What a peak may leave so many widths away, as a share of itself: tails, humps and ringing.
 _SHADOW = np.select([_AWAY < 2, _AWAY < 3, _AWAY < 7], [0.0, 0.04, 0.02], 0.005)
 _FAR_SHADOW, _FAR_MZ = 1e-3, 0.5
 _MODEL_ERROR, _NEIGHBOUR_ERROR = 0.5, 0.03
-_STEPS_PER_WIDTH = 50
-_FINE = np.arange(KNOTS[0] * _STEPS_PER_WIDTH, KNOTS[-1] * _STEPS_PER_WIDTH + 1) / _STEPS_PER_WIDTH
-
-
-class Known(NamedTuple):
-    """What the extractor holds of the list and the instrument. `unit` is the variance of a count over it."""
-
-    pattern: IonPattern
-    lesson: Lesson
-    windows: Windows
-    unit: float
 
 
 class Leftovers(NamedTuple):
@@ -57,6 +41,7 @@ class Leftovers(NamedTuple):
     total: Counts
     axis: MassAxis
     model: Counts
+    """It holds only around the peaks."""
     listed_ions: Singles
     centre: Floats
     fwhm: Floats
@@ -72,15 +57,17 @@ def sigmas(seen: Floats, expected: Floats) -> Floats:
     return np.asarray(np.sqrt(np.abs(2.0 * (seen * np.log(seen / expected) - seen + expected))))
 
 
+def first_sought(axis: MassAxis, length: int) -> int:
+    """No ion is told from before this sample. Peaks are narrowest there, and so dearest to seek."""
+    return int(min(max(axis.index(0.9 * _LOWEST_MZ), 0.0), length))
+
+
 def find_leftovers(total: Counts, axis: MassAxis, known: Known, stretches: Ints | None = None) -> Leftovers:
     """In the whole spectrum, or in `stretches` as `find_peaks` takes them."""
     lesson, unit = known.lesson, known.unit
     if stretches is None:
-        stretches = np.array([[0, total.ions.size]], np.int64)
-    listed_ions, model = _model(total, axis, known, stretches)
-    net = total._replace(ions=np.empty_like(total.ions))
-    for first, stop in stretches.tolist():
-        np.subtract(total.ions[first:stop], model.ions[first:stop], out=net.ions[first:stop])
+        stretches = np.array([[first_sought(axis, total.ions.size), total.ions.size]], np.int64)
+    listed_ions, model, net = take_listed(total, axis, known, stretches)
     centre = find_peaks(net, lesson.fwhm_grid, unit, stretches).centre
     fwhm = lesson.width.fwhm(centre - axis.b)
     if centre.size:
@@ -158,46 +145,3 @@ def _from_afar(total: Counts, axis: MassAxis, centre: Floats, fwhm: Floats, unit
         most = np.maximum(most, expected + 5.0 * np.sqrt(unit * expected))
         most[distance(parent, saturated) < span + BLOCK] = np.inf
     return np.asarray(most, np.float64)
-
-
-def _model(total: Counts, axis: MassAxis, known: Known, stretches: Ints) -> tuple[Singles, Counts]:
-    pattern, lesson, windows, unit = known
-    samples = total.ions.view()
-    samples.flags.writeable = False
-    filled = Recorded(samples, 1.0, 0.0, 0, 0, np.ones_like(total.marks))
-    ions = integrate(filled, total, lesson.gaps, windows, float(axis.a), float(axis.b), unit, unit, 1.0)[0]
-    ions[windows.peak[windows.band.shape[0] :]] = np.nan
-    area = ions[pattern.line_peak] * pattern.line_abundance
-    large = np.flatnonzero(area > unit)
-    area, centre = area[large], axis.index(pattern.line_mz[large])
-    fwhm = lesson.width.fwhm(centre - axis.b)
-    reach = (_CELLS[-1] - KNOTS[0]) * fwhm
-    drawn = np.searchsorted(stretches[:, 0], centre + reach) > np.searchsorted(
-        stretches[:, 1], centre - reach
-    )
-    # Unlike zeros_like, this does not touch the memory that stays empty.
-    model = total._replace(ions=np.zeros(total.ions.size, np.float32), marks=total.marks & np.uint8(MISSING))
-    table = np.interp(_FINE, KNOTS, lesson.shape.cumulative)
-    _draw(model.ions, centre[drawn], fwhm[drawn], area[drawn], unit, table, float(_FINE[0]))
-    return ions, model
-
-
-@lean_kernel
-def _draw(
-    ions: Singles, centre: Floats, fwhm: Floats, area: Floats, unit: float, table: Floats, first_u: float
-) -> None:
-    for line in range(centre.size):
-        # The tails of a small peak are nothing.
-        left, right = (-2.0, 2.5) if area[line] < 1000.0 * unit else (first_u, -first_u)
-        start = max(math.floor(centre[line] + left * fwhm[line]), 0)
-        stop = min(math.ceil(centre[line] + right * fwhm[line]), ions.size)
-        stride = _STEPS_PER_WIDTH / fwhm[line]
-        origin = (0.5 - centre[line]) * stride - first_u * _STEPS_PER_WIDTH
-        before = 0.0
-        for i in range(start - 1, stop):
-            at = min(max(origin + i * stride, 0.0), table.size - 1.001)
-            k = np.uint64(int(at))
-            share = table[k] + (at - k) * (table[k + np.uint64(1)] - table[k])
-            if i >= start:
-                ions[np.uint64(i)] += area[line] * (share - before)
-            before = share

@@ -14,7 +14,8 @@ import numpy as np
 from ptrstream.extract.counts import Counts, sum_blocks
 from ptrstream.extract.dead_time import fill_all
 from ptrstream.extract.leftover_fit import measure
-from ptrstream.extract.leftovers import CORE, Known, Leftovers, find_leftovers, sigmas
+from ptrstream.extract.leftovers import CORE, Leftovers, find_leftovers, first_sought, sigmas
+from ptrstream.extract.listed_model import Known
 from ptrstream.extract.long_sum import LongSum, frame_change
 from ptrstream.extract.peak_shape import cell_sums
 from ptrstream.extract.rises import risen_stretches
@@ -76,9 +77,12 @@ class Lookout:
         recent, axis, share = self._recent, summed.axis, summed.seconds / max(self._steady_s, 1e-9)
         grid, frame = known.lesson.fwhm_grid, frame_change(axis, steady_axis)
         least = _SCREEN_SIGMAS * math.sqrt(1.0 + share)
-        stretches = risen_stretches(recent, self._steady.samples, frame, share, grid, known.unit, least)
+        first = first_sought(axis, recent.ions.size)
+        stretches = risen_stretches(
+            recent, first, self._steady.samples, frame, share, grid, known.unit, least
+        )
         if axis.exponent != steady_axis.exponent:
-            stretches = np.array([[0, recent.ions.size]], np.int64)
+            stretches = np.array([[first, recent.ions.size]], np.int64)
         if not stretches.size:
             return [], 0
         sum_blocks(recent.ions, 1.0, recent.block_sums)

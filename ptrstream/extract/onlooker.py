@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ptrstream.extract.extractor import Extractor
-from ptrstream.extract.leftovers import Known
+from ptrstream.extract.listed_model import Known
 from ptrstream.extract.look import Look
 from ptrstream.extract.lookout import Lookout, is_steady_due
 from ptrstream.extract.rates import Rates

@@ -6,9 +6,10 @@ import math
 
 import numpy as np
 
-from ptrstream.extract.counts import Counts, marks_between
+from ptrstream.extract.counts import SAMPLES_AHEAD, Counts, marks_between, sum_between
 from ptrstream.extract.peak_finder import GRID
-from ptrstream.kernel import summing_kernel
+from ptrstream.kernel import kernel
+from ptrstream.lanes import prefetch
 from ptrstream.model import Floats, Ints, Singles
 
 # A peak that is to be told is half of what the list draws there, and has doubled.
@@ -18,9 +19,10 @@ _OF_SLOPE = 0.4
 _MARGIN_WIDTHS = 6.0
 
 
-@summing_kernel
+@kernel
 def risen_stretches(
     counts: Counts,
+    start: int,
     usual: Singles,
     frame: tuple[float, float],
     share: float,
@@ -28,28 +30,24 @@ def risen_stretches(
     unit: float,
     sigmas: float,
 ) -> Ints:
-    """Rows of first and stop sample, around each width in which `counts` exceed `share` of `usual`.
+    """Rows of first and stop sample, around each width from `start` on that exceeds `share` of `usual`.
 
     `frame` is the scale and offset from a position in `counts` to the same m/z in `usual`.
     """
     recent = counts.ions
     stretches = np.empty((recent.size // 8 + 1, 2), np.int64)
-    count = start = 0
-    seen_before = usual_before = np.float32(0.0)
+    count, seen_before, usual_before, per_unit = 0, 0.0, 0.0, 1.0 / unit
     for tile in range(fwhm_grid.size):
         step = max(int(0.5 * fwhm_grid[tile] + 0.5), 1)
         shift = math.floor((frame[0] - 1.0) * (tile + 0.5) * GRID + frame[1] + 0.5)
         start = max(start, -shift)
         last = min((tile + 1) * GRID, recent.size - step, usual.size - step - shift)
         while start < last:
-            seen_now = usual_now = np.float32(0.0)
-            here, there = np.uint64(start), np.uint64(start + shift)
-            for i in range(np.uint64(step)):
-                seen_now += recent[here + i]
-                usual_now += usual[there + i]
-            seen = (seen_before + seen_now) / unit
-            expected = max(share * float(usual_before + usual_now) / unit, 0.0) + 1.0
-            slope = share * abs(usual_now - usual_before) / unit
+            prefetch(usual, start + SAMPLES_AHEAD)
+            seen_now = sum_between(recent, start, start + step) * per_unit
+            usual_now = sum_between(usual, start + shift, start + shift + step) * (share * per_unit)
+            seen, expected = seen_before + seen_now, max(usual_before + usual_now, 0.0) + 1.0
+            slope = abs(usual_now - usual_before)
             seen_before, usual_before = seen_now, usual_now
             excess = seen - expected
             # The square root test is the laxer one, and spares nearly all the logarithms.

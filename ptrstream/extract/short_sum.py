@@ -61,9 +61,11 @@ class ShortSum:
             return False
         first = self._axes[0]
         scale, offset = frame_change(first, axis)
-        return first.exponent != axis.exponent or any(
-            abs((scale - 1.0) * place * self._ions.size + offset) > allowed
-            for place, allowed in zip(_JUMP_PLACES, self._allowed_shift, strict=True)
+        stretch, (low, high) = (scale - 1.0) * self._ions.size, self._allowed_shift
+        return (
+            first.exponent != axis.exponent
+            or abs(stretch * _JUMP_PLACES[0] + offset) > low
+            or abs(stretch * _JUMP_PLACES[1] + offset) > high
         )
 
     def take_back(self, spectrum: Spectrum) -> None:
@@ -93,7 +95,9 @@ class ShortSum:
         """The sum, unless it is empty. A new one begins."""
         if self._ions is None or self._marks is None:
             return []
-        a, b = np.mean([(axis.a, axis.b) for axis in self._axes], axis=0).tolist()
+        a, b = (
+            sum(part) / len(part) for part in zip(*((axis.a, axis.b) for axis in self._axes), strict=True)
+        )
         self._ions.flags.writeable = False
         summed = Summed(
             Recorded(self._ions, 1.0, self._extractions, *self._dead, np.zeros_like(self._marks)),

@@ -1,0 +1,122 @@
+"""Draw the listed ions and their isotopologues as they lie in a sum of spectra, and take them away."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ptrstream.extract.counts import MISSING, Counts, Recorded
+from ptrstream.extract.integrate import integrate
+from ptrstream.extract.ion_pattern import IonPattern
+from ptrstream.extract.lesson import Lesson
+from ptrstream.extract.overlap import Windows
+from ptrstream.extract.peak_finder import GRID
+from ptrstream.extract.peak_shape import KNOTS
+from ptrstream.kernel import inlined_kernel, lean_kernel
+from ptrstream.model import Floats, Ints, MassAxis, Singles
+
+BEYOND_WIDTHS = 12.5
+"""How far beyond the stretches the model holds."""
+
+_STEPS_PER_WIDTH = 50
+_FIRST_U = float(KNOTS[0])
+_FINE = np.arange(KNOTS[0] * _STEPS_PER_WIDTH, KNOTS[-1] * _STEPS_PER_WIDTH + 1) / _STEPS_PER_WIDTH
+_REACH = BEYOND_WIDTHS - _FIRST_U
+
+
+class Known(NamedTuple):
+    """What the extractor holds of the list and the instrument. `unit` is the variance of a count over it."""
+
+    pattern: IonPattern
+    lesson: Lesson
+    windows: Windows
+    unit: float
+
+
+def take_listed(
+    total: Counts, axis: MassAxis, known: Known, stretches: Ints
+) -> tuple[Singles, Counts, Counts]:
+    """The ions of each listed peak, their model, and what is left of `total` within the rising `stretches`.
+
+    Samples elsewhere are undefined: most searches concern a hundredth of the spectrum.
+    """
+    pattern, lesson, windows, unit = known
+    samples, a, b = total.ions.view(), float(axis.a), float(axis.b)
+    samples.flags.writeable = False
+    filled = Recorded(samples, 1.0, 0.0, 0, 0, np.ones_like(total.marks))
+    ions = integrate(filled, total, lesson.gaps, windows, a, b, unit, unit, 1.0)[0]
+    ions[windows.peak[windows.band.shape[0] :]] = np.nan
+    model, net = np.empty_like(total.ions), np.empty_like(total.ions)
+    lines = ions, pattern.line_peak, pattern.line_mz, pattern.line_abundance
+    shape = lesson.fwhm_grid, np.interp(_FINE, KNOTS, lesson.shape.cumulative)
+    _subtract(samples, stretches, lines, (a, b, float(axis.exponent)), shape, unit, model, net)
+    return ions, total._replace(ions=model, marks=total.marks & np.uint8(MISSING)), total._replace(ions=net)
+
+
+@lean_kernel
+def _subtract(
+    total: Singles,
+    stretches: Ints,
+    lines: tuple[Singles, Ints, Floats, Floats],
+    axis: tuple[float, float, float],
+    shape: tuple[Floats, Floats],
+    unit: float,
+    model: Singles,
+    net: Singles,
+) -> None:
+    (ions, line_peak, line_mz, abundance), (fwhm_grid, table) = lines, shape
+    cleared = 0
+    for stretch in range(len(stretches)):
+        first, stop = stretches[stretch, 0], stretches[stretch, 1]
+        margin = int(2.0 * _REACH * max(_width_at(fwhm_grid, first), _width_at(fwhm_grid, stop), 2.0))
+        first, cleared = max(first - margin, cleared), max(min(stop + margin, model.size), cleared)
+        for i in range(np.uint64(first), np.uint64(cleared)):
+            model[i] = 0.0
+    for line in range(line_mz.size):
+        area = ions[line_peak[line]] * abundance[line]
+        if area > unit:
+            centre = axis[0] * line_mz[line] ** axis[2] + axis[1]
+            fwhm = _width_at(fwhm_grid, centre)
+            if _touches(stretches, centre - _REACH * fwhm, centre + _REACH * fwhm):
+                _draw(model, centre, fwhm, area, area >= 1000.0 * unit, table)
+    for stretch in range(len(stretches)):
+        for i in range(np.uint64(stretches[stretch, 0]), np.uint64(stretches[stretch, 1])):
+            net[i] = total[i] - model[i]
+
+
+@inlined_kernel
+def _width_at(fwhm_grid: Floats, place: float) -> float:
+    at = min(max(place / GRID - 0.5, 0.0), fwhm_grid.size - 1.0)
+    k = int(at)
+    return float(fwhm_grid[k] + (at - k) * (fwhm_grid[min(k + 1, fwhm_grid.size - 1)] - fwhm_grid[k]))
+
+
+@inlined_kernel
+def _touches(stretches: Ints, low: float, high: float) -> bool:
+    first, stop = 0, len(stretches)
+    while first < stop:
+        half = (first + stop) // 2
+        if stretches[half, 1] < low:
+            first = half + 1
+        else:
+            stop = half
+    return bool(first < len(stretches) and stretches[first, 0] < high)
+
+
+@inlined_kernel
+def _draw(ions: Singles, centre: float, fwhm: float, area: float, tails: bool, table: Floats) -> None:
+    left, right = (_FIRST_U, -_FIRST_U) if tails else (-2.0, 2.5)
+    start = max(math.floor(centre + left * fwhm), 0)
+    stop = min(math.ceil(centre + right * fwhm), ions.size)
+    stride = _STEPS_PER_WIDTH / fwhm
+    origin = (0.5 - centre) * stride - _FIRST_U * _STEPS_PER_WIDTH
+    before = 0.0
+    for i in range(start - 1, stop):
+        at = min(max(origin + i * stride, 0.0), table.size - 1.001)
+        k = np.uint64(int(at))
+        share = table[k] + (at - k) * (table[k + np.uint64(1)] - table[k])
+        if i >= start:
+            ions[np.uint64(i)] += area * (share - before)
+        before = share
