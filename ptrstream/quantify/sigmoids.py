@@ -139,6 +139,9 @@ def _weigh(mz: Floats, y: Floats, error: Floats, points: tuple[tuple[float, floa
     low_odds, high_odds = _log_odds(_LOW, _LOW_CUTOFF), _log_odds(_HIGH, _HIGH_CUTOFF)
     tables = ((0.0, 1.0 - _TABLE_IS_WRONG), (1.0, _TABLE_IS_WRONG)) if points else ((0.0, 1.0),)
     to_duty_cycle = _to_duty_cycle(points, mz)
+    rests = {swap: np.ascontiguousarray((y - swap * to_duty_cycle - low).T) for swap, _ in tables}
+    of_low, of_high = np.ones((mz.size + 2, len(_LOW))), np.column_stack([high, np.ones((len(_HIGH), 2))])
+    logs = np.empty((len(_HIGH), len(_LOW)))
     found: list[tuple[float, _Case]] = []
     top = -math.inf
     for (scatter, p1), (spread, p2), (swap, p3) in itertools.product(_K_SCATTERS, _EXPONENT_SPREADS, tables):
@@ -152,25 +155,25 @@ def _weigh(mz: Floats, y: Floats, error: Floats, points: tuple[tuple[float, floa
         # The highest weight that even a perfect fit could have.
         if volume < top + math.log(_NEGLIGIBLE):
             continue
-        rest = y - swap * to_duty_cycle - low
-        rest_left, high_left = ((part - part @ solve.T @ design.T) * weight for part in (rest, high))
-        of_low = volume + low_odds - 0.5 * (rest_left * rest).sum(axis=1)
-        of_high = high_odds - 0.5 * (high_left * high).sum(axis=1)
+        rest, left_over = rests[swap], (np.eye(mz.size) - design @ solve).T * weight
         # One product adds the terms of each sigmoid alone to those of the pair.
-        left = np.column_stack([rest_left, of_low, np.ones(len(_LOW))])
-        logs = left @ np.vstack([high.T, np.ones(len(_HIGH)), of_high])
-        best = logs.max(axis=1)
+        np.matmul(left_over.T, rest, out=of_low[:-2])
+        of_low[-2] = volume + low_odds - 0.5 * np.einsum("ij,ij->j", of_low[:-2], rest)
+        of_high[:, -1] = high_odds - 0.5 * np.einsum("ij,ij->i", high @ left_over, high)
+        best = np.matmul(of_high, of_low, out=logs).max(axis=0)
         top = max(top, float(best.max()))
+        if best.max() <= top + math.log(_NEGLIGIBLE):
+            continue
         lows = np.flatnonzero(best > top + math.log(_HOPELESS))
-        by_low = np.column_stack([rest[lows] @ solve.T, np.full(lows.size, swap)])
+        by_low = np.column_stack([(solve @ rest[:, lows]).T, np.full(lows.size, swap)])
         by_high = np.column_stack([-high @ solve.T, np.zeros(len(_HIGH))])
-        case = _Case(scatter, (spread, swap), lows, logs[lows], by_low, by_high, inverse)
+        case = _Case(scatter, (spread, swap), lows, logs.T[lows], by_low, by_high, inverse)
         found.append((float(best.max()), case))
         found = [entry for entry in found if entry[0] > top + math.log(_NEGLIGIBLE)]
     cases = [case for _, case in found]
     for case in cases:
-        logs = np.subtract(case.weights, top, out=case.weights).astype(np.float32)
-        case.weights[:] = np.exp(np.maximum(logs, -60.0, out=logs), out=logs)
+        below = np.subtract(case.weights, top, out=case.weights).astype(np.float32)
+        case.weights[:] = np.exp(np.maximum(below, -60.0, out=below), out=below)
     total = sum(case.weights.sum() for case in cases)
     for case in cases:
         np.multiply(case.weights, 1.0 / total, out=case.weights)
