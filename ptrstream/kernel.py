@@ -10,13 +10,12 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.options import DefaultOptions
-from numba.core.runtime import rtsys
 from numpy.typing import NDArray
+
+from ptrstream.kernel_loading import load_quickly
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# `_load_quickly` leans on numba's internals, so any other version takes the ordinary way.
-_TRIED_WITH = ("0.68.",)
 _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(rb"^(?:from|import) ptrstream\.([\w.]+)", re.MULTILINE)
 
@@ -52,8 +51,7 @@ def _compile(
     # numba would notice a change only in the kernel's own file, and not in what it calls or in a constant.
     if index := getattr(getattr(compiled, "_cache", None), "_cache_file", None):
         index._source_stamp = index._source_stamp, _digest_with_imports(Path(function.__code__.co_filename))
-    if numba.__version__.startswith(_TRIED_WITH) and not numba.config.DISABLE_JIT:
-        _load_quickly(compiled._cache)
+    load_quickly(compiled)
     return compiled
 
 
@@ -75,20 +73,6 @@ def _read_source(path: Path) -> tuple[bytes, tuple[Path, ...]]:
         return b"", ()
     modules = dict.fromkeys(module.decode().replace(".", "/") for module in _IMPORT.findall(text))
     return hashlib.sha256(text).digest(), tuple(_PACKAGE / f"{module}.py" for module in modules)
-
-
-def _load_quickly(cache: Any) -> None:
-    """Before it loads a cached kernel numba imports its whole compiler, and scipy: a third of our start-up.
-
-    Compiled code needs only the memory runtime. A kernel that is not cached still gets the compiler.
-    """
-
-    def load_overload(signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        with cache._guard_against_spurious_io_errors():
-            return cache._load_overload(signature, context)
-
-    cache.load_overload = load_overload
 
 
 @kernel
