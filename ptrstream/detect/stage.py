@@ -182,7 +182,7 @@ class Detection:
         if fall := reference.follow(gross.normal, result.duration_s, missed_s, bool(inlet.plumes)):
             # Not all of an ion's signal goes with the reagent.
             inlet.state[:, watch.DOUBT] += (fall * inlet.state[:, watch.LEVEL]) ** 2
-        divisor = reference.first + (reference.total - reference.first) * watched.weights
+        divisor, signal, error = watched.normalised(gross.cps, gross.cps_err, reference)
         if opened:
             mode, before = chemistry.gas or (result.mode, gross.cps)
             inlet.resume(missed_s, None if mode == result.mode else before[watched.places] / divisor)
@@ -191,7 +191,6 @@ class Detection:
         tracer, *surroundings = (result.channels[name] if name else math.nan for name in self._channels)
         seen = np.empty((3, watched.places.size), np.float32)
         moment = Moment(result.time_ns, float(result.duration_s), seen, tracer, tuple(surroundings))
-        signal, error = gross.cps[watched.places] / divisor, gross.cps_err[watched.places] / divisor
         ended, begun = inlet.take(moment, signal, error, self._settings.step_s)
         if reference.low and inlet.plumes:
             # The test divides by the usual reagent signal, but a plume's size needs the one that is left.
@@ -219,7 +218,7 @@ class Detection:
         watched, reference = chemistry.watched, inlet.reference
         per_ncps, zero = (values[watched.places] for values in chemistry.gross.to_ppb())
         in_ppb = np.isfinite(per_ncps * zero) & reference.known
-        divisor = reference.first + (reference.total - reference.first) * watched.weights
+        divisor, _, _ = watched.normalised(chemistry.gross.cps, chemistry.gross.cps_err, reference)
         factor, unit = np.where(in_ppb, per_ncps, divisor), signal_unit(chemistry.gross.columns.counted)
         scale = Scale(watched.ions, factor, np.where(in_ppb, zero, 0.0), in_ppb, unit)
         return plume_event(

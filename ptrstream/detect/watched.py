@@ -6,6 +6,8 @@ import numpy as np
 
 from ptrstream.chem.formula import parse_ion
 from ptrstream.config.plumes import Plumes
+from ptrstream.detect.reference import Reference
+from ptrstream.kernel import lean_kernel
 from ptrstream.model import CHEMISTRY_MARK, Floats, Ints, Mask, Method
 from ptrstream.notices import Notices
 from ptrstream.quantify.columns import Columns
@@ -67,6 +69,13 @@ class Watched:
         apart = np.abs(columns.mz[self._neighbours] - mz[:, None])
         self._beside = (apart > 0.0) & (apart < _NEIGHBOUR_SHARE * mz[:, None])
 
+    def normalised(self, cps: Floats, error: Floats, reference: Reference) -> tuple[Floats, Floats, Floats]:
+        """Each ion's divisor, and its rate and error over that. `cps` and `error` follow the columns."""
+        size = self.places.size
+        found = np.empty(size), np.empty(size), np.empty(size)
+        _divide(cps, error, self.places, self.weights, float(reference.first), float(reference.total), *found)
+        return found
+
     def beside(self, values: Floats) -> Floats:
         """The largest of `values`, which follow the columns, among each ion's close neighbours."""
         largest: Floats = np.where(self._beside, np.nan_to_num(values[self._neighbours]), 0.0).max(axis=1)
@@ -86,6 +95,23 @@ class Watched:
         apart = np.abs(self._columns.mz - float(number))
         near = np.flatnonzero(apart <= (_SAME_MZ if "." in number else 0.3))
         return int(apart.argmin()) if near.size == 1 or (near.size and "." in number) else None
+
+
+@lean_kernel
+def _divide(
+    cps: Floats,
+    cps_err: Floats,
+    places: Ints,
+    weights: Floats,
+    first: float,
+    total: float,
+    divisor: Floats,
+    signal: Floats,
+    error: Floats,
+) -> None:
+    for k in range(places.size):
+        divisor[k] = first + (total - first) * weights[k]
+        signal[k], error[k] = cps[places[k]] / divisor[k], cps_err[places[k]] / divisor[k]
 
 
 def _products(method: Method, mz: Floats) -> Mask:
