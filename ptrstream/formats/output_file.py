@@ -12,6 +12,7 @@ from typing import BinaryIO, Self
 from ptrstream.model import InputError
 
 _RENAME_PAUSES_S = (0.05, 0.2, 0.5, 1.0)
+_HINT_BYTES = 2**22
 
 
 class OutputFile:
@@ -20,6 +21,7 @@ class OutputFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._is_whole = False
+        self._unhinted = 0
         with self._naming_errors():
             if path.is_dir():
                 raise InputError(f"{path}: is a folder; name a file to write")
@@ -39,6 +41,13 @@ class OutputFile:
             self._file.write(data)
         except OSError as error:
             raise self._unwritable(error) from error
+        self._unhinted += len(data)
+        if self._unhinted >= _HINT_BYTES:
+            self._unhinted = 0
+            # This sets the disk to work now, so that `commit` need not wait for all of it.
+            with contextlib.suppress(OSError):
+                if hasattr(os, "posix_fadvise"):
+                    os.posix_fadvise(self._file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def start_over(self) -> Iterator[bytes]:
         """Empty the file, and yield the lines that it held."""
