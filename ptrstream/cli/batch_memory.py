@@ -5,10 +5,15 @@ import contextlib
 import ctypes
 import gc
 import sys
+import threading
 from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
 
 # glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, with their values in bytes.
 _MALLOC_OPTIONS = {-1: 256 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
+_FIRST_BLOCKS = (20 * 2**20,) * 3
 
 
 @contextlib.contextmanager
@@ -32,3 +37,10 @@ def _keep_freed_memory() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         for option, size in _MALLOC_OPTIONS.items():
             mallopt(option, size)
+        threading.Thread(target=_touch, args=([np.empty(size, np.uint8) for size in _FIRST_BLOCKS],)).start()
+
+
+def _touch(blocks: list[NDArray[np.uint8]]) -> None:
+    """The first use of a page is dear. The start leaves a core idle, which can pay for it."""
+    while blocks:
+        blocks.pop(0).fill(0)
