@@ -84,13 +84,14 @@ def fill(recorded: Recorded, counts: Counts, low: float, high: float) -> None:
     With S the counts, R the extractions, and N and E the dead times in samples,
     ``n[i] = -R ln(1 - S[i] exp(sum(n[i-E..i-1]) / R) / (R - sum(S[i-N..i-E-1])))``.
     """
-    samples, scale, extractions, dead, _, filled = recorded
+    samples, scale, extractions, dead, extending, filled = recorded
     ions, sums, boost, _ = counts
     if not (high > 0.0 and low < ions.size):
         return
     reach, shading = _reach(dead)
     per_extraction = 1.0 / extractions if extractions else 0.0
-    first, stop = int(max(low - 2.0, 0.0)) // BLOCK, int(min(high + 3.0, ions.size - 1.0)) // BLOCK + 1
+    first = int(max(low - 2.0 - extending, 0.0)) // BLOCK
+    stop = int(min(high + 3.0, ions.size - 1.0)) // BLOCK + 1
     burden = sum_between(sums, max(first - reach, 0), first) * per_extraction
     # The full form needs the corrected samples before it, back to where the load is light.
     while first > 0 and not filled[first - 1] and burden + sums[first] * per_extraction >= _SECOND_ORDER_LOAD:
@@ -117,25 +118,51 @@ def fill(recorded: Recorded, counts: Counts, low: float, high: float) -> None:
 @lean_kernel
 def fill_all(recorded: Recorded, counts: Counts) -> None:
     """As `fill` from end to end, but eight blocks at a time where their load is light."""
-    samples, scale, extractions, dead, _, filled = recorded
-    ions, sums, boost, _ = counts
-    reach, shading = _reach(dead)
+    samples, ions, scale = recorded.samples, counts.ions, np.float32(recorded.scale)
+    for at in range(0, counts.boost.size, WIDTH):
+        if _boost_if_light(recorded, counts, at):
+            for block in range(at, at + WIDTH):
+                start = block * BLOCK
+                recorded.filled[np.uint64(block)] = 1
+                prefetch(samples, start + SAMPLES_AHEAD)
+                prefetch(ions, start + SAMPLES_AHEAD)
+                _scale_block(samples, ions, start, counts.boost[np.uint64(block)] * scale)
+        else:
+            fill(recorded, counts, at * BLOCK + 2.0, (at + WIDTH) * BLOCK - 4.0)
+
+
+@lean_kernel
+def add_all(recorded: Recorded, counts: Counts, onto: Singles) -> None:
+    """Add to `onto` the ions of `fill_all`. Most of them need not pass through `counts` for that."""
+    samples, ions, scale = recorded.samples, counts.ions, np.float32(recorded.scale)
+    for at in range(0, counts.boost.size, WIDTH):
+        if _boost_if_light(recorded, counts, at):
+            for block in range(at, at + WIDTH):
+                start, factor = block * BLOCK, repeat(counts.boost[np.uint64(block)] * scale)
+                prefetch(samples, start + SAMPLES_AHEAD)
+                prefetch(onto, start + SAMPLES_AHEAD)
+                for i in (start, start + WIDTH):
+                    store(onto, i, add(load(onto, i), multiply(load(samples, i), factor)))
+        else:
+            fill(recorded, counts, at * BLOCK + 2.0, (at + WIDTH) * BLOCK - 4.0)
+            for i in range(at * BLOCK, min((at + WIDTH) * BLOCK, ions.size), WIDTH):
+                store(onto, i, add(load(onto, i), load(ions, i)))
+
+
+@inlined_kernel
+def _boost_if_light(recorded: Recorded, counts: Counts, at: int) -> bool:
+    """Whether eight blocks are unfilled and need only one factor each. `counts` then has those."""
+    sums, extractions = counts.block_sums, recorded.extractions
+    reach, shading = _reach(recorded.dead)
+    if not reach <= at <= sums.size - WIDTH or largest_of(load_before(recorded.filled, at, at + WIDTH)):
+        return False
     per_extraction = repeat(1.0 / extractions if extractions else 0.0)
-    for at in range(0, sums.size, WIDTH):
-        if reach <= at <= sums.size - WIDTH and not largest_of(load_before(filled, at, at + WIDTH)):
-            own = multiply(load(sums, at), per_extraction)
-            before = multiply(_before(sums, at, reach), per_extraction)
-            if largest_of(add(before, own)) < _UNIFORM_LOAD:
-                shade = multiply(add(before, multiply(own, repeat(0.5))), repeat(shading))
-                store(boost, at, add(shade, repeat(1.0)))
-                for step in range(WIDTH):
-                    block, start = np.uint64(at + step), (at + step) * BLOCK
-                    filled[block] = 1
-                    prefetch(samples, start + SAMPLES_AHEAD)
-                    prefetch(ions, start + SAMPLES_AHEAD)
-                    _scale_block(samples, ions, start, boost[block] * np.float32(scale))
-                continue
-        fill(recorded, counts, at * BLOCK + 2.0, (at + WIDTH) * BLOCK - 4.0)
+    own, before = multiply(load(sums, at), per_extraction), multiply(_before(sums, at, reach), per_extraction)
+    if not largest_of(add(before, own)) < _UNIFORM_LOAD:
+        return False
+    shade = multiply(add(before, multiply(own, repeat(0.5))), repeat(shading))
+    store(counts.boost, at, add(shade, repeat(1.0)))
+    return True
 
 
 @inlined_kernel

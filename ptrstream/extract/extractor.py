@@ -93,9 +93,8 @@ class Extractor:
         self._spectra_since_restart += 1
         thinned = tracked and self._rich and self._spectra_since_restart > _SPECTRA_BEFORE_THINNING
         if not (thinned and self._spectra_in_period % _THINNING) and Flag.BAD_SAMPLES not in flags:
-            self._detector.fill_all(recorded)
             tolerance = _BATCH_SPAN_FWHM * 0.5 / self._resolution
-            self._sum.add(self._detector.counts, tracked.axis if tracked else None, tolerance)
+            self._sum.add(recorded, self._detector.counts, tracked.axis if tracked else None, tolerance)
         routine = self._period_ends(spectrum)
         # While nothing better is known, the stored axis is followed wherever it goes.
         restored = self._tracker is None and _stored(spectrum) not in (None, self._stored_axis)

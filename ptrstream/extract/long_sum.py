@@ -6,9 +6,10 @@ import math
 
 import numpy as np
 
-from ptrstream.extract.counts import BLOCK, SAMPLES_AHEAD, Counts, Marks, any_marked, sum_blocks
+from ptrstream.extract.counts import BLOCK, Counts, Marks, Recorded, any_marked, sum_blocks
+from ptrstream.extract.dead_time import add_all
 from ptrstream.kernel import lean_kernel
-from ptrstream.lanes import WIDTH, add, load, prefetch, store
+from ptrstream.lanes import WIDTH, add, load_before, repeat, size_of, total_of
 from ptrstream.model import MassAxis, Singles
 
 _STRIDE = 128
@@ -51,7 +52,7 @@ class LongSum:
         self._batch_size = 0
         self._batch_a = self._batch_b = 0.0
 
-    def add(self, counts: Counts, axis: MassAxis | None, tolerance: float) -> None:
+    def add(self, recorded: Recorded, counts: Counts, axis: MassAxis | None, tolerance: float) -> None:
         """Add a spectrum. `tolerance` is the shift, over the flight time, that a batch may span."""
         first = self._batch_axis
         if axis and first:
@@ -67,12 +68,14 @@ class LongSum:
             self._batch_a += axis.a
             self._batch_b += axis.b
         self._batch_size += 1
-        self.ions += _add(self._batch, self._batch_marks, counts)
+        self.ions += _add(self._batch, self._batch_marks, recorded, counts)
 
     def add_batch(self, counts: Counts, axis: MassAxis) -> None:
         """Add spectra that the caller has summed on one axis, which must have the sum's exponent."""
         self.axis = self.axis or axis
-        self._shift_in(counts.ions, counts.marks, *frame_change(self.axis, axis))
+        _shift_in(
+            self._sum.ions, self._recent_marks, counts.ions, counts.marks, *frame_change(self.axis, axis)
+        )
 
     @property
     def samples(self) -> Singles:
@@ -99,35 +102,35 @@ class LongSum:
         if self.axis and self._batch_axis:
             mean = MassAxis(self._batch_a / self._batch_size, self._batch_b / self._batch_size)
             scale, offset = frame_change(self.axis, mean)
-        self._shift_in(self._batch, self._batch_marks, scale, offset)
+        _shift_in(self._sum.ions, self._recent_marks, self._batch, self._batch_marks, scale, offset)
         self._batch.fill(0)
         self._batch_marks.fill(0)
         self._batch_axis = None
         self._batch_size = 0
         self._batch_a = self._batch_b = 0.0
 
-    def _shift_in(self, ions: Singles, marks: Marks, scale: float, offset: float) -> None:
-        _add_shifted(self._sum.ions, ions, scale, offset)
-        if not any_marked(marks):
-            return
-        marked = np.flatnonzero(marks != 0)  # Ten times as fast as on the bytes themselves.
-        moved = np.rint((marked - offset / BLOCK) / scale).astype(np.int64)
-        self._recent_marks[np.clip(moved, 0, self._recent_marks.size - 1)] |= marks[marked]
+
+@lean_kernel
+def _add(batch: Singles, batch_marks: Marks, recorded: Recorded, counts: Counts) -> float:
+    """Returns the total of the sizes of the block sums."""
+    add_all(recorded, counts, batch)
+    for block in range(batch_marks.size):
+        batch_marks[block] |= counts.marks[block]
+    sums, sizes = counts.block_sums, repeat(0.0)
+    for at in range(0, sums.size, WIDTH):
+        sizes = add(sizes, size_of(load_before(sums, at, min(at + WIDTH, sums.size))))
+    return float(total_of(sizes))
 
 
 @lean_kernel
-def _add(batch: Singles, batch_marks: Marks, counts: Counts) -> float:
-    """Returns the total of the sizes of the block sums."""
-    ions, sums, _, marks = counts
-    total = 0.0
-    for block in range(marks.size):
-        start = block * BLOCK
-        prefetch(batch, start + SAMPLES_AHEAD)
-        for at in (start, start + WIDTH):
-            store(batch, at, add(load(batch, at), load(ions, at)))
-        batch_marks[block] |= marks[block]
-        total += abs(sums[block])
-    return total
+def _shift_in(
+    total: Singles, total_marks: Marks, batch: Singles, marks: Marks, scale: float, offset: float
+) -> None:
+    _add_shifted(total, batch, scale, offset)
+    for block in range(marks.size if any_marked(marks) else 0):
+        if marks[block]:
+            moved = round((block - offset / BLOCK) / scale)
+            total_marks[min(max(moved, 0), total_marks.size - 1)] |= marks[block]
 
 
 @lean_kernel

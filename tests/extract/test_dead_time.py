@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptrstream.config import Config
-from ptrstream.extract.dead_time import fill, light_factor
+from ptrstream.extract.dead_time import add_all, fill, light_factor
 from ptrstream.extract.detector import Detector
 from ptrstream.model import Flag, Peak, Setup, Spectrum
 from tests.simulated import AIR, run, scenario
@@ -60,6 +60,20 @@ def test_a_whole_spectrum_at_once_agrees_with_the_published_formula_up_to_either
     detector.fill_all(detector.record(spectrum)[0])
     expected = published_formula(seen.astype(float), EXTRACTIONS, round(dead_ns * 10), 13)
     np.testing.assert_allclose(detector.counts.ions, expected, rtol=4e-3)
+
+
+@given(st.integers(0, 2**32), st.floats(-4, -0.3), st.floats(0, 975), st.sampled_from([0.0, 1.3, 6.0]))
+def test_a_sum_takes_the_published_formula_whatever_spectrum_came_before(seed, power, centre, extending_ns):
+    peak = 10**power * EXTRACTIONS * np.exp(-0.5 * ((np.arange(976.0) - centre) / 6) ** 2) / 15
+    seen = np.random.default_rng(seed).poisson(peak + 0.1).astype(np.float32)
+    setup = Setup(detector="tdc", sample_interval_s=1e-10)
+    spectrum = Spectrum("r", 0, 0, 1.0, seen, extractions=EXTRACTIONS, setup=setup)
+    config = Config.model_validate({"instrument": {"extending_dead_time_ns": extending_ns}})
+    detector, total = Detector(config, spectrum), np.full(seen.size, 2.0, np.float32)
+    detector.counts.ions[:] = 0.1 * EXTRACTIONS
+    add_all(detector.record(spectrum)[0], detector.counts, total)
+    expected = published_formula(seen.astype(float), EXTRACTIONS, 150, round(extending_ns * 10))
+    np.testing.assert_allclose(total - 2.0, expected, rtol=4e-3)
 
 
 @given(st.integers(0, 2**32), st.floats(-4, -1), st.floats(300, 480), st.floats(2, 20))

@@ -79,7 +79,7 @@ class AlignedSum:
             axis = self._tracker.axis
             if abs(axis.a / self._sum.axis.a - 1.0) > _FARTHEST_STRETCH or self._jumped(recorded, axis):
                 return False
-        self._sum.add(counts, axis, _BATCH_SPAN)
+        self._sum.add(recorded, counts, axis, _BATCH_SPAN)
         self.spectra += 1
         self.seconds += spectrum.duration_s
         if self.spectra == self._next_lesson:
