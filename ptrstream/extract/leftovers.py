@@ -17,6 +17,7 @@ from ptrstream.extract.counts import BLOCK, SATURATED, Counts
 from ptrstream.extract.listed_model import BEYOND_WIDTHS, Known, take_listed
 from ptrstream.extract.peak_finder import find_peaks
 from ptrstream.extract.peak_shape import cell_sums
+from ptrstream.kernel import first_at_least, lean_kernel
 from ptrstream.model import Floats, Ints, Mask, MassAxis, Singles
 
 LEAST_SIGMAS = 7.0
@@ -102,13 +103,37 @@ def find_leftovers(total: Counts, axis: MassAxis, known: Known, stretches: Ints 
 
 
 def is_explained(centre: Floats, fwhm: Floats, axis: MassAxis, known: Known) -> Mask:
-    """By a listed ion, an ion of the source, or a window that is listed as a plain sum."""
-    windows = known.windows
-    taken = axis.index(np.concatenate([known.pattern.mz, _source_mz()]))
-    system = windows.band.shape[0]
-    low, high = (np.sort(axis.a * edge[system:] + axis.b) for edge in (windows.low, windows.high))
-    summed = np.searchsorted(low, centre) > np.searchsorted(high, centre)
-    return np.asarray(summed | (distance(centre, taken) < SAME_PEAK * fwhm))
+    """By a listed ion, an ion of the source, or a window that is listed as a plain sum. `centre` rises."""
+    windows, explained = known.windows, np.zeros(centre.size, np.bool_)
+    plain = slice(windows.band.shape[0], None)
+    line = float(axis.a), float(axis.b), float(axis.exponent)
+    masses = known.pattern.mz, _source_mz()
+    _explain(centre, fwhm, line, masses, windows.low[plain], windows.high[plain], explained)
+    return explained
+
+
+@lean_kernel
+def _explain(
+    centre: Floats,
+    fwhm: Floats,
+    axis: tuple[float, float, float],
+    masses: tuple[Floats, Floats],
+    low: Floats,
+    high: Floats,
+    explained: Mask,
+) -> None:
+    a, b, exponent = axis
+    for k in range(low.size):
+        for peak in range(first_at_least(centre, a * low[k] + b), first_at_least(centre, a * high[k] + b)):
+            explained[peak] = True
+    for some in masses:
+        for mz in some:
+            place = a * mz**exponent + b
+            after = first_at_least(centre, place)
+            for peak, step in ((after - 1, -1), (after, 1)):
+                while 0 <= peak < centre.size and abs(centre[peak] - place) < SAME_PEAK * fwhm[peak]:
+                    explained[peak] = True
+                    peak += step
 
 
 def distance(places: Floats, others: Floats) -> Floats:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +19,10 @@ from ptrstream.model import Floats, Ints, MassAxis, Singles
 BEYOND_WIDTHS = 12.5
 """How far beyond the stretches the model holds."""
 
-_STEPS_PER_WIDTH = 50
-_FIRST_U = float(KNOTS[0])
-_FINE = np.arange(KNOTS[0] * _STEPS_PER_WIDTH, KNOTS[-1] * _STEPS_PER_WIDTH + 1) / _STEPS_PER_WIDTH
-_REACH = BEYOND_WIDTHS - _FIRST_U
+_REACH = BEYOND_WIDTHS - float(KNOTS[0])
+# The tails of a small peak are nothing.
+_WITHOUT_TAILS = tuple(np.searchsorted(KNOTS, (-2.0, 2.5)).tolist())
+_IONS_FOR_TAILS = 1000.0
 
 
 class Known(NamedTuple):
@@ -50,7 +49,7 @@ def take_listed(
     ions[windows.peak[windows.band.shape[0] :]] = np.nan
     model, net = np.empty_like(total.ions), np.empty_like(total.ions)
     lines = ions, pattern.line_peak, pattern.line_mz, pattern.line_abundance
-    shape = lesson.fwhm_grid, np.interp(_FINE, KNOTS, lesson.shape.cumulative)
+    shape = lesson.fwhm_grid, lesson.shape.cumulative
     _subtract(samples, stretches, lines, (a, b, float(axis.exponent)), shape, unit, model, net)
     return ions, total._replace(ions=model, marks=total.marks & np.uint8(MISSING)), total._replace(ions=net)
 
@@ -66,7 +65,7 @@ def _subtract(
     model: Singles,
     net: Singles,
 ) -> None:
-    (ions, line_peak, line_mz, abundance), (fwhm_grid, table) = lines, shape
+    (ions, line_peak, line_mz, abundance), (fwhm_grid, cumulative) = lines, shape
     cleared = 0
     for stretch in range(len(stretches)):
         first, stop = stretches[stretch, 0], stretches[stretch, 1]
@@ -80,7 +79,7 @@ def _subtract(
             centre = axis[0] * line_mz[line] ** axis[2] + axis[1]
             fwhm = _width_at(fwhm_grid, centre)
             if _touches(stretches, centre - _REACH * fwhm, centre + _REACH * fwhm):
-                _draw(model, centre, fwhm, area, area >= 1000.0 * unit, table)
+                _draw(model, centre, fwhm, area, area >= _IONS_FOR_TAILS * unit, cumulative)
     for stretch in range(len(stretches)):
         for i in range(np.uint64(stretches[stretch, 0]), np.uint64(stretches[stretch, 1])):
             net[i] = total[i] - model[i]
@@ -106,17 +105,16 @@ def _touches(stretches: Ints, low: float, high: float) -> bool:
 
 
 @inlined_kernel
-def _draw(ions: Singles, centre: float, fwhm: float, area: float, tails: bool, table: Floats) -> None:
-    left, right = (_FIRST_U, -_FIRST_U) if tails else (-2.0, 2.5)
-    start = max(math.floor(centre + left * fwhm), 0)
-    stop = min(math.ceil(centre + right * fwhm), ions.size)
-    stride = _STEPS_PER_WIDTH / fwhm
-    origin = (0.5 - centre) * stride - _FIRST_U * _STEPS_PER_WIDTH
-    before = 0.0
-    for i in range(start - 1, stop):
-        at = min(max(origin + i * stride, 0.0), table.size - 1.001)
-        k = np.uint64(int(at))
-        share = table[k] + (at - k) * (table[k + np.uint64(1)] - table[k])
-        if i >= start:
-            ions[np.uint64(i)] += area * (share - before)
-        before = share
+def _draw(ions: Singles, centre: float, fwhm: float, area: float, tails: bool, cumulative: Floats) -> None:
+    """The density is constant from one knot of the shape to the next."""
+    first, last = (0, KNOTS.size - 1) if tails else _WITHOUT_TAILS
+    for k in range(first, last):
+        low, high = centre + 0.5 + KNOTS[k] * fwhm, centre + 0.5 + KNOTS[k + 1] * fwhm
+        density = area * (cumulative[k + 1] - cumulative[k]) / (high - low)
+        low, high = max(low, 0.0), min(high, ions.size - 0.001)
+        if low < high:
+            start, stop = np.uint64(int(low)), np.uint64(int(high))
+            ions[start] -= density * (low - start)
+            for i in range(start, stop):
+                ions[i] += np.float32(density)
+            ions[stop] += density * (high - stop)

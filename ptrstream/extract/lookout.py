@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ptrstream.extract.counts import Counts, sum_blocks
+from ptrstream.extract.counts import Counts, Marks, Recorded, sum_and_add, sum_blocks
 from ptrstream.extract.dead_time import fill_all
 from ptrstream.extract.leftover_fit import measure
 from ptrstream.extract.leftovers import CORE, Leftovers, find_leftovers, first_sought, sigmas
@@ -21,6 +21,7 @@ from ptrstream.extract.peak_shape import cell_sums
 from ptrstream.extract.rises import risen_stretches
 from ptrstream.extract.short_sum import EARLY_SUMS, Summed
 from ptrstream.extract.unlisted_log import MOST_IN_EVENT, Find, UnlistedLog
+from ptrstream.kernel import lean_kernel
 from ptrstream.model import Floats, Ints, MassAxis, Peak
 
 _STEADY_S = 240.0
@@ -44,7 +45,8 @@ class Lookout:
 
     def look(self, summed: Summed, known: Known, peaks: Sequence[Peak], log: UnlistedLog) -> None:
         """At a short sum, which then joins the steady one."""
-        recent, steady, axis = self._corrected(summed), self._steady, summed.axis
+        recent, steady, axis = self._recent, self._steady, summed.axis
+        _correct(summed.recorded, summed.marks, recent)
         if steady.axis:
             log.add_risen(*self._risen(summed, steady.axis, known, peaks, log))
         if steady.axis and (steady.axis.exponent != axis.exponent or abs(axis.a / steady.axis.a - 1) > 4e-4):
@@ -63,13 +65,6 @@ class Lookout:
             log.add_steady(
                 *_finds(left, np.arange(left.centre.size), known, peaks, log, self._steady_s, None)
             )
-
-    def _corrected(self, summed: Summed) -> Counts:
-        recent = self._recent
-        recent.marks[:] = summed.marks
-        sum_blocks(summed.recorded.samples, 1.0, recent.block_sums)
-        fill_all(summed.recorded, recent)
-        return recent
 
     def _risen(
         self, summed: Summed, steady_axis: MassAxis, known: Known, peaks: Sequence[Peak], log: UnlistedLog
@@ -93,6 +88,14 @@ class Lookout:
         usual = cell_sums(self._steady.total(), CORE, steady_axis.index(axis.mz(left.centre)), left.fwhm)
         risen = np.flatnonzero(_has_risen(left, share * np.nan_to_num(usual[:, 0]), share, known.unit))
         return _finds(left, risen, known, peaks, log, summed.seconds, summed.span_ns)
+
+
+@lean_kernel
+def _correct(recorded: Recorded, marks: Marks, counts: Counts) -> None:
+    for block in range(marks.size):
+        counts.marks[block] = marks[block]
+    sum_and_add(recorded.samples, 1.0, counts.block_sums, counts.ions[:0])
+    fill_all(recorded, counts)
 
 
 def is_steady_due(looks: int) -> bool:
