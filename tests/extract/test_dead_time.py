@@ -3,7 +3,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from ptrstream.config import Config
@@ -63,6 +63,7 @@ def test_a_whole_spectrum_at_once_agrees_with_the_published_formula_up_to_either
 
 
 @given(st.integers(0, 2**32), st.floats(-4, -0.3), st.floats(0, 975), st.sampled_from([0.0, 1.3, 6.0]))
+@example(0, -0.5, 415.0, 6.0)  # Its extending dead time reaches back into blocks that need no filling.
 def test_a_sum_takes_the_published_formula_whatever_spectrum_came_before(seed, power, centre, extending_ns):
     peak = 10**power * EXTRACTIONS * np.exp(-0.5 * ((np.arange(976.0) - centre) / 6) ** 2) / 15
     seen = np.random.default_rng(seed).poisson(peak + 0.1).astype(np.float32)
