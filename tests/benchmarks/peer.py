@@ -30,7 +30,7 @@ def main():
     path = next(Workload().folder(SPECTRA, ionitof=True).iterdir())
     fill_page_cache(path)
     time_process(path, SPECTRA)  # Fills numba's cache.
-    rounds = [(time_pytrms(path), time_process(path, SPECTRA)[0]) for _ in range(ROUNDS)]
+    rounds = [(time_pytrms(path), time_process(path, SPECTRA)) for _ in range(ROUNDS)]
     peer_s, own_s = map(statistics.median, zip(*rounds, strict=True))
     print(f"{'':36}{'s':>8}{'ms/spectrum':>14}{'of PyTRMS':>12}")
     peer = f"PyTRMS {importlib.metadata.version('pytrms')} reads the spectra"

@@ -65,7 +65,26 @@ def time_inflation(path, count):
 
 
 def time_process(path, count, config=None):
-    """Seconds and peak resident MB of the whole command, from its launch to its exit.
+    """Seconds of the whole command, from its launch to its exit."""
+    return run_process(path, count, config, seconds_to_exit)
+
+
+def seconds_to_exit(child, start):
+    child.wait()
+    return time.perf_counter() - start
+
+
+def peak_mb(child, _):
+    """In a run of its own: the watching takes 3% of a core, and the command needs both."""
+    peak_bytes = 0
+    while child.poll() is None:
+        peak_bytes = max(peak_bytes, high_water_bytes(child))
+        time.sleep(0.01)
+    return peak_bytes / 1e6
+
+
+def run_process(path, count, config, measure):
+    """Returns what `measure` makes of the running command and the time of its launch.
 
     With the text of a `config`, everything is on: zeros, calibrations, plumes and unlisted ions.
     """
@@ -78,22 +97,14 @@ def time_process(path, count, config=None):
             command += ["--config", str(settings), "--events", str(events)]
         start = time.perf_counter()
         child = psutil.Popen(command, stdout=said, stderr=subprocess.STDOUT)
-        peak_bytes = 0
-        while True:
-            peak_bytes = max(peak_bytes, high_water_bytes(child))
-            try:
-                status = child.wait(0.02)
-                break
-            except psutil.TimeoutExpired:
-                continue
-        seconds = time.perf_counter() - start
-        if status:
+        measured = measure(child, start)
+        if child.returncode:
             said.seek(0)
             sys.exit(f"ptrstream process failed:\n{said.read().decode(errors='replace')}")
         check_output(out, count)
         if config and count >= len(CYCLE):
             check_events(json.loads(line)["type"] for line in events.read_text("utf-8").splitlines())
-    return seconds, peak_bytes / 1e6
+    return measured
 
 
 def high_water_bytes(child):
@@ -134,21 +145,22 @@ def main():
     # As pip does for an installed package. A checkout has no bytecode under PYTHONDONTWRITEBYTECODE.
     compileall.compile_dir(Path(ptrstream.__file__).parent, quiet=1)
     time_process(long, count, config)  # Fills numba's cache.
-    _, short_mb = time_process(short, short_count, config)
+    short_mb = run_process(short, short_count, config, peak_mb)
+    long_mb = run_process(long, count, config, peak_mb)
     fill_page_cache(long)
     rounds = [
         (
             *time_h5py(long, count),
             time_inflation(long, count),
-            time_process(long, count)[0],
-            time_process(long, count, config + NO_UNLISTED)[0],
-            *time_process(long, count, config),
-            time_process(single, 1)[0],
+            time_process(long, count),
+            time_process(long, count, config + NO_UNLISTED),
+            time_process(long, count, config),
+            time_process(single, 1),
         )
         for _ in range(options.rounds)
     ]
     columns = list(zip(*rounds, strict=True))
-    read_s, zeros, floor_s, plain_s, _, full_s, long_mb, start_s = map(statistics.median, columns)
+    read_s, zeros, floor_s, plain_s, _, full_s, start_s = map(statistics.median, columns)
     reads, _, floors, plains, listeds, fulls, *_ = columns
 
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
