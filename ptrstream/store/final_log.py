@@ -52,14 +52,18 @@ class FinalLog(Store):
             method_id, names = self._method_id(method), [self._names_id(tuple(state)) for state in states]
             with transaction(self._connection):
                 self._require_running()
-                ids = [row[0] for row in rows]
-                query = f"SELECT id FROM results WHERE id IN ({', '.join('?' * len(ids))})"
-                # Retention may have been at work since they were read.
-                if kept := {row[0] for row in self._select(query, tuple(ids))}:
+                if kept := self._still_there(tuple(row[0] for row in rows)):
                     shared = (self._id, method_id, None if quality is None else self._quality_id(quality))
                     self._insert(
                         [(*row, n, *shared) for row, n in zip(rows, names, strict=True) if row[0] in kept]
                     )
+
+    def _still_there(self, ids: tuple[int, ...]) -> set[int]:
+        """Retention may have been at work since they were read."""
+        # As one row, since each waits for the interpreter's lock.
+        query = f"SELECT group_concat(id) FROM results WHERE id IN ({', '.join('?' * len(ids))})"
+        found = self._select(query, ids)[0][0]
+        return set(map(int, found.split(","))) if found else set()
 
     def _insert(self, rows: Sequence[tuple[Any, ...]]) -> None:
         """Not `executemany`, which waits for the interpreter's lock after every row."""

@@ -176,6 +176,21 @@ def test_retention_takes_final_values_with_their_results(station, monkeypatch):
     assert (station.count("finals"), station.count("qualities")) == (1, 2)
 
 
+def test_results_deleted_between_reading_and_writing_get_no_final_values(station, monkeypatch):
+    add = FinalLog.add
+
+    def add_after_a_deletion(log, method, quality, rows, states):
+        doomed = [(row[0],) for row in rows if row[0] <= 300 or row[0] % 3 == 0]
+        log.connection.executemany("DELETE FROM results WHERE id = ?", doomed)
+        add(log, method, quality, rows, states)
+
+    monkeypatch.setattr(FinalLog, "add", add_after_a_deletion)
+    station.finalize()
+    stored = station.read()
+    assert [one.seq + 1 for one in stored] == [n for n in range(301, len(station.times) + 1) if n % 3]
+    assert all(Flag.FINAL in one.flags for one in stored) and station.count("finals") == len(stored)
+
+
 def test_influxdb_gets_them_and_loses_those_replaced(station, influxd, capsys):
     database = influxd.new_database_name()
     target = '[instrument]\nname = "Jo\'s van"\n'
