@@ -1,4 +1,4 @@
-"""Load a cached kernel without what only numba's compiler needs, which would add a third to our start-up."""
+"""Load a cached kernel without what only numba's compiler needs, which would nearly double our start-up."""
 
 import functools
 import pickle
