@@ -90,11 +90,16 @@ def fill(recorded: Recorded, counts: Counts, low: float, high: float) -> None:
         return
     reach, shading = _reach(dead)
     per_extraction = 1.0 / extractions if extractions else 0.0
-    first = int(max(low - 2.0 - extending, 0.0)) // BLOCK
-    stop = int(min(high + 3.0, ions.size - 1.0)) // BLOCK + 1
+    first, stop = int(max(low - 2.0, 0.0)) // BLOCK, int(min(high + 3.0, ions.size - 1.0)) // BLOCK + 1
     burden = sum_between(sums, max(first - reach, 0), first) * per_extraction
-    # The full form needs the corrected samples before it, back to where the load is light.
-    while first > 0 and not filled[first - 1] and burden + sums[first] * per_extraction >= _SECOND_ORDER_LOAD:
+    # The full form needs the corrected samples of an extending dead time before it, and those may need more.
+    needs = (extending + BLOCK - 1) // BLOCK
+    earliest = first + 1 - needs
+    while first > 0:
+        if not filled[first] and burden + sums[first] * per_extraction >= _SECOND_ORDER_LOAD:
+            earliest = first - needs
+        if first <= earliest:
+            break
         first -= 1
         burden -= (sums[first] - (sums[first - reach] if first >= reach else 0.0)) * per_extraction
     for block in range(first, stop):

@@ -77,6 +77,22 @@ def test_a_sum_takes_the_published_formula_whatever_spectrum_came_before(seed, p
     np.testing.assert_allclose(total - 2.0, expected, rtol=4e-3)
 
 
+@given(st.floats(380, 420), st.floats(0, 200), st.sampled_from([1.3, 3.0, 6.0]))
+def test_a_window_in_a_peaks_shadow_reads_nothing_of_the_spectrum_before(centre, behind, extending_ns):
+    peak = 0.3 * EXTRACTIONS * np.exp(-0.5 * ((np.arange(960.0) - centre) / 3) ** 2) / 7.5
+    seen = np.rint(peak + 1.0).astype(np.float32)
+    setup = Setup(detector="tdc", sample_interval_s=1e-10)
+    spectrum = Spectrum("r", 0, 0, 1.0, seen, extractions=EXTRACTIONS, setup=setup)
+    config = Config.model_validate({"instrument": {"extending_dead_time_ns": extending_ns}})
+    detector = Detector(config, spectrum)
+    detector.counts.ions[:] = 0.01 * EXTRACTIONS
+    recorded = detector.record(spectrum)[0]
+    fill(recorded, detector.counts, centre + behind, centre + behind + 20.0)
+    detector.fill_all(recorded)
+    expected = published_formula(seen.astype(float), EXTRACTIONS, 150, round(extending_ns * 10))
+    np.testing.assert_allclose(detector.counts.ions, expected, rtol=4e-3)
+
+
 @given(st.integers(0, 2**32), st.floats(-4, -1), st.floats(300, 480), st.floats(2, 20))
 def test_one_factor_for_a_window_agrees_with_the_published_formula_or_is_refused(
     seed, power, centre, dead_ns
