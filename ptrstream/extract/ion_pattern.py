@@ -77,7 +77,7 @@ def _exact_masses(peaks: Sequence[Peak]) -> Floats:
 
     Among m/z with more decimals it is taken to be round by chance, unless it is that of a source ion.
     """
-    mz = np.array([peak.mz for peak in peaks])
+    mz = np.array([peak.mz for peak in peaks], np.float64)
     typed = [k for k, peak in enumerate(peaks) if peak.name and not (peak.ion or peak.summed)]
     rounded = [k for k in typed if peaks[k].mz == round(peaks[k].mz, 2)]
     common = {ion.mz for ion in SOURCE_IONS}

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from ptrstream.config import Config
 from ptrstream.extract.counts import BLOCK, Counts, sum_blocks
 from ptrstream.extract.extractor import Extractor
+from ptrstream.extract.ion_pattern import build_pattern
 from ptrstream.extract.leftovers import SAME_PEAK, is_explained
 from ptrstream.extract.listed_model import BEYOND_WIDTHS, Known, take_listed
 from ptrstream.model import Peak
@@ -74,3 +75,10 @@ def test_a_peak_is_explained_by_a_listed_ion_or_a_plain_sum_and_by_nothing_else(
     expected = (apart < SAME_PEAK) | (np.abs(mz - 90.0) < 0.5)
     found = is_explained(centre, np.full(centre.size, fwhm), axis, known)
     np.testing.assert_array_equal(found[clear], expected[clear])
+
+
+def test_a_list_whose_masses_are_all_whole_numbers_explains_its_peaks():
+    _, axis, known = learnt()
+    known = known._replace(pattern=build_pattern([Peak("m59", 59), Peak("m79", 79)], ()))
+    centre = axis.index(np.array([59.0, 69.0]))
+    assert is_explained(centre, np.full(2, 7.0), axis, known).tolist() == [True, False]
