@@ -21,6 +21,8 @@ from ptrstream.spare_cores import LEAST_BYTES, spare_cores
 
 _AHEAD_BYTES = 96 * 2**20
 _AHEAD_SPECTRA = 40
+# Each hand-over to another thread costs both some time, so jobs go a few at once.
+_AHEAD_GROUPS = 13
 
 
 _Job = Callable[[], Spectrum | Damage]
@@ -145,31 +147,31 @@ def _sound(item: Spectrum | Damage) -> Spectrum:
 def _ahead(jobs: Iterator[_Job], depth: int) -> Generator[Spectrum | Damage]:
     """Run up to `depth` jobs ahead of the consumer. libdeflate releases the GIL.
 
-    One core is left to the consumer, which takes a job itself whenever it would otherwise wait.
+    One core is left to the consumer, which takes jobs itself whenever it would otherwise wait.
     """
-    pending: collections.deque[tuple[_Job, Future[Spectrum | Damage]]] = collections.deque()
+    size = max(depth // _AHEAD_GROUPS, 1)
+    groups, depth = iter(lambda: list(itertools.islice(jobs, size)), []), depth // size
+    pending: collections.deque[tuple[list[_Job], Future[list[Spectrum | Damage]]]] = collections.deque()
     pool = spare_cores()
     try:
         while True:
             if len(pending) <= depth * 3 // 4:
-                pending.extend(
-                    (job, pool.submit(job)) for job in itertools.islice(jobs, depth + 1 - len(pending))
-                )
+                more = itertools.islice(groups, depth + 1 - len(pending))
+                pending.extend((group, pool.submit(_run, group)) for group in more)
             if not pending:
                 break
             for place in range(1, len(pending)):
                 if pending[0][1].done():
                     break
-                job, queued = pending[place]
+                group, queued = pending[place]
                 if queued.cancel():
-                    pending[place] = job, _run_now(job)
-            yield pending.popleft()[1].result()
+                    pending[place] = group, Future()
+                    pending[place][1].set_result(_run(group))
+            yield from pending.popleft()[1].result()
     finally:
         for _, queued in pending:
             queued.cancel()
 
 
-def _run_now(job: _Job) -> Future[Spectrum | Damage]:
-    done: Future[Spectrum | Damage] = Future()
-    done.set_result(job())
-    return done
+def _run(group: list[_Job]) -> list[Spectrum | Damage]:
+    return [job() for job in group]
