@@ -73,10 +73,10 @@ class Inputs(Generic[_Made]):
             try:
                 with open_file(path, timezone=self._config.instrument.tzinfo) as file:
                     self._note(path, file.start_ns, file.notes)
-                    rows = extracted(self._extraction, file.salvage())
+                    rows, name = extracted(self._extraction, file.salvage()), path.name
                     for count, made in enumerate(self._stepped(path, len(file), rows), 1):
                         yield made
-                        self._tally.progress.show((number + count / len(file)) / len(files), path.name)
+                        self._tally.progress.show((number + count / len(file)) / len(files), name)
             except Exception as error:
                 only = f"; only its first {count} spectra are in the table" if count else ""
                 self._tally.fail(named(path, cause_of(error)) + only)

@@ -29,6 +29,7 @@ _SKIPPED = Flag.BAD_SAMPLES.value
 # Values before and after a change of these cannot be compared closely.
 _FOOTING = (Flag.UNCALIBRATED | Flag.SHAPE_ASSUMED).value
 _ION_FOOTING = (Flag.UNRESOLVED | Flag.OVERLAPPED).value
+_AXIS_HELD = Flag.AXIS_HELD.value
 _GAP_S, _GAP_SPECTRA = 10.0, 3.0
 _FORGETTING_S = 4 * 3600.0
 _OVERWHELMING = 3.0
@@ -101,7 +102,7 @@ class Detection:
             chemistry.watched, self._channel_names = watched, None
         if tuple(result.channels) != self._channel_names:
             self._bind(tuple(result.channels), chemistry.watched)
-        flags = result.flags.value
+        flags = int(result.flags)
         special = flags & _SUSPENDING or result.mode in (ZERO, CALIBRATION)
         if special or self._is_blind(result, gross, chemistry):
             events += self._suspend(result.time_ns)
@@ -120,7 +121,7 @@ class Detection:
         """Without calibrants or reagent ions the source is at fault, unless a plume has taken them."""
         inlet = chemistry.inlets.get(result.mode)
         lost_reagent = inlet is not None and inlet.reference.known and not gross.normal.scale > 0.0
-        if not (lost_reagent or result.flags.value & Flag.AXIS_HELD.value):
+        if not (lost_reagent or int(result.flags) & _AXIS_HELD):
             return False
         last = chemistry.usual_cps
         return not np.nansum(gross.cps[chemistry.watched.products]) > _OVERWHELMING * last
@@ -154,7 +155,7 @@ class Detection:
     def _renew(self, chemistry: Chemistry, result: Result, gross: Gross) -> None:
         """Doubt the backgrounds that the engine's own learning may just have moved."""
         watched, last = chemistry.watched, chemistry.gross
-        footing = (result.flags.value & _FOOTING, result.instrument.get("resolution", 0.0))
+        footing = (int(result.flags) & _FOOTING, result.instrument.get("resolution", 0.0))
         recalibrated = bool(gross.columns.terms) and gross.response is not last.response
         if footing == chemistry.footing and not recalibrated:
             return

@@ -105,5 +105,5 @@ def as_kernels_take(samples: Samples, size: int) -> Singles:
     if samples.size < size:
         samples = np.zeros(size, np.float32)
     view = samples[:size].astype(np.float32, order="C", copy=False)
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view

@@ -16,7 +16,20 @@ from ptrstream.extract.look import Later
 from ptrstream.extract.targets import Targets, default_list, default_reagents, given_reagents, with_reagents
 from ptrstream.extract.vendor_sums import VendorSums
 from ptrstream.extract.view import View
-from ptrstream.model import NO_FLAGS, Basis, Event, Flag, Peak, Reagent, Setup, Signals, Spectrum
+from ptrstream.kernel import lean_kernel
+from ptrstream.model import (
+    NO_FLAGS,
+    Basis,
+    Event,
+    Flag,
+    FlagBits,
+    Ints,
+    Peak,
+    Reagent,
+    Setup,
+    Signals,
+    Spectrum,
+)
 from ptrstream.notices import Notices
 
 if TYPE_CHECKING:
@@ -36,6 +49,16 @@ _AXIS_MESSAGES = {
     Flag.NO_AXIS: "no values: there is no stored mass axis, and none was found from the spectra",
 }
 _AXIS_EVENT_SPACING_NS = 30 * 10**9
+
+
+@lean_kernel
+def _joined(listed: FlagBits, flags: FlagBits, reagents: Ints) -> int:
+    joined = np.uint32(0)
+    for place in range(listed.size):
+        joined |= listed[place]
+    for place in reagents:
+        joined |= flags[place]
+    return int(joined)
 
 
 class Extraction:
@@ -116,9 +139,8 @@ class Extraction:
         else:
             rates, shapes, look = extractor.extract(spectrum), (), None
         listed = len(self._basis.peaks)
-        shared = int(np.bitwise_or.reduce(rates.ion_flags[:listed]))
-        for reagent_flags in rates.ion_flags[self._reagent_places].tolist():
-            shared |= reagent_flags
+        ion_flags, reagents = rates.ion_flags[:listed], self._reagent_places
+        shared = _joined(ion_flags, rates.ion_flags, reagents)
         instrument = dict(rates.instrument)
         for key, place in zip(_SOURCE_KEYS, self._source_places.tolist(), strict=False):
             if not rates.ion_flags.item(place) & _UNUSABLE and math.isfinite(cps := rates.cps.item(place)):
@@ -137,15 +159,15 @@ class Extraction:
             seq=spectrum.seq,
             time_ns=spectrum.time_ns,
             duration_s=spectrum.duration_s,
-            flags=Flag(flags),
+            flags=Flag(flags) if flags else NO_FLAGS,
             axis=rates.axis,
             residual_ppm=rates.residual_ppm,
             basis=self._basis,
             cps=rates.cps[:listed],
             cps_err=rates.cps_err[:listed],
-            ion_flags=rates.ion_flags[:listed],
-            reagent_cps=rates.cps[self._reagent_places],
-            reagent_cps_err=rates.cps_err[self._reagent_places],
+            ion_flags=ion_flags,
+            reagent_cps=rates.cps.take(reagents),
+            reagent_cps_err=rates.cps_err.take(reagents),
             instrument=instrument,
             channels=spectrum.channels,
             events=events,

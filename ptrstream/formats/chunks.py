@@ -6,6 +6,7 @@ import enum
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -71,10 +72,11 @@ def allocated(dataset: h5py.Dataset, *indices: tuple[int, ...]) -> list[Written]
         early = dataset.id.get_create_plist().get_alloc_time() == h5py.h5d.ALLOC_TIME_EARLY
 
     def state(index: tuple[int, ...]) -> Written:
-        if not stored or any(i >= n for i, n in zip(index, shape, strict=False)):
+        if not stored or any(map(operator.ge, index, shape)):
             return Written.NO
-        if chunks and any(_read_chunk(dataset, corner) is None for corner in _corners(shape, chunks, index)):
-            return Written.NO
+        for corner in _corners(shape, chunks, index) if chunks else ():
+            if _read_chunk(dataset, corner) is None:
+                return Written.NO
         return Written.PERHAPS if early or math.prod(chunks[: len(index)]) > 1 else Written.YES
 
     return list(map(state, indices))

@@ -124,7 +124,8 @@ class Quantification:
                 # A table of count rates has no source ions but its reagent columns.
                 instrument.setdefault("cluster_ratio", normal.clusters)
         humidity = self._humidity.read(signals, instrument.get("cluster_ratio"))
-        flags |= signals.flags | normal.flags
+        if signals.flags or normal.flags:
+            flags |= signals.flags | normal.flags
         if not self._like_vendor:
             ended, flags = self._gatherer.observe(signals, self._modes, flags, normal, humidity)
             if ended:
