@@ -59,11 +59,11 @@ def test_any_storage_gives_the_same_samples(
     "options", [{"dtype": "u2"}, {"fletcher32": True}, {"length": THREADED_LENGTH}], ids=str
 )
 def test_integers_checksums_and_threads(tmp_path, options):
-    with open_file(write(tmp_path / "a.h5", 20, **options)) as file:
+    with open_file(write(tmp_path / "a.h5", 101, **options)) as file:
         same = [
             np.array_equal(s.samples, samples_of(i, options.get("length", 400))) for i, s in enumerate(file)
         ]
-    assert same == [True] * 20
+    assert same == [True] * 101
 
 
 def test_a_chunk_stored_without_its_filter(tmp_path):
