@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import islice
 
 from ptrstream.chem.formula import ion_from_label, parse_ion
@@ -22,22 +23,26 @@ def peaks_from_table(rows: Iterable[TableRow]) -> tuple[Peak, ...]:
     usable = list(islice((row for row in rows if 0.5 <= row[1] <= MAX_MZ), MAX_PEAKS + 1))
     if len(usable) > MAX_PEAKS:
         raise InputError(f"the peak table has more than the limit of {MAX_PEAKS} peaks")
-    return with_unique_names([vendor_peak(row) for row in usable])
+    return with_unique_names([vendor_peak((*row,)) for row in usable])
 
 
+@lru_cache(maxsize=MAX_PEAKS)
 def vendor_peak(row: TableRow) -> Peak:
-    """Vendors write 0 for a value that is not set."""
+    """Vendors write 0 for a value that is not set. The files of a campaign all repeat one table."""
     label, mz = row[0], float(row[1])
     low, high, multiplier, k = (float(v) if v is not None and math.isfinite(v) else 0.0 for v in row[2:])
     name = clean_name(label.decode("latin-1") if isinstance(label, bytes) else label)[:MAX_NAME_LENGTH]
+    has_window = 0 < low < high
     peak = Peak(
         name,
         mz,
         ion_from_label(name, mz),
         k if k > 0 else None,
+        low=low if has_window else None,
+        high=high if has_window else None,
         multiplier=multiplier if multiplier > 0 else 1.0,
     )
-    return completed(replace(peak, low=low, high=high) if 0 < low < high else peak)
+    return completed(peak)
 
 
 def completed(peak: Peak) -> Peak:
