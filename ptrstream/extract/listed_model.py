@@ -13,7 +13,7 @@ from ptrstream.extract.lesson import Lesson
 from ptrstream.extract.overlap import Windows
 from ptrstream.extract.peak_finder import GRID
 from ptrstream.extract.peak_shape import KNOTS
-from ptrstream.kernel import inlined_kernel, lean_kernel
+from ptrstream.kernel import first_at_least, inlined_kernel, lean_kernel
 from ptrstream.model import Floats, Ints, MassAxis, Singles
 
 BEYOND_WIDTHS = 12.5
@@ -94,13 +94,7 @@ def _width_at(fwhm_grid: Floats, place: float) -> float:
 
 @inlined_kernel
 def _touches(stretches: Ints, low: float, high: float) -> bool:
-    first, stop = 0, len(stretches)
-    while first < stop:
-        half = (first + stop) // 2
-        if stretches[half, 1] < low:
-            first = half + 1
-        else:
-            stop = half
+    first = first_at_least(stretches.T[1], low)
     return bool(first < len(stretches) and stretches[first, 0] < high)
 
 
