@@ -1,4 +1,4 @@
-# ptrstream with InfluxDB, Mosquitto and Grafana. Copy env.example to .env first; see docs/install.md.
+# ptrstream with InfluxDB, Mosquitto and Grafana. Copy env.example to .env first; see docs/guide/install.md.
 
 x-unattended: &unattended
   restart: unless-stopped

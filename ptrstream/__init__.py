@@ -34,14 +34,14 @@ _MODULES = {
     "StoreReader": "store.reader",
     "load_config": "config",
     "open_file": "formats.files",
-    "read_peak_list": "formats.peak_list",
+    "read_peak_list": "formats.peak_lists.read",
 }
 
 if TYPE_CHECKING:
     from ptrstream.config import Config, load_config
     from ptrstream.engine import Engine
     from ptrstream.formats.files import open_file
-    from ptrstream.formats.peak_list import read_peak_list
+    from ptrstream.formats.peak_lists.read import read_peak_list
     from ptrstream.model import Event, Flag, InputError, Origin, Result, Spectrum
     from ptrstream.store.reader import StoreReader
 else:

@@ -8,17 +8,17 @@ import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-import ptrstream.snapshot as snapshot
+import ptrstream._support.snapshot as snapshot
 from ptrstream.config import Config
-from ptrstream.config.chemistries import POLARITIES
 from ptrstream.config.recorded import all_settings
-from ptrstream.extract.look import Later
+from ptrstream.config.sections.chemistries import POLARITIES
 from ptrstream.extract.stage import Extraction
+from ptrstream.extract.unlisted.task import Later
 from ptrstream.extract.view import View
-from ptrstream.formats.peak_list import read_peak_list
+from ptrstream.formats.peak_lists.read import read_peak_list
 from ptrstream.model import Event, Peak, Result, Setup, Signals, Spectrum
-from ptrstream.quantify.chemistries import Quantifications
 from ptrstream.quantify.chemistry_switch import ChemistrySwitch, stated_ion
+from ptrstream.quantify.stage import QuantifyStage
 
 
 class Extractions:
@@ -80,9 +80,9 @@ class Extractions:
 
 def build_stages(
     config: Config, peaks: Sequence[Peak] | None, like_vendor: bool
-) -> tuple[Extractions, Quantifications]:
+) -> tuple[Extractions, QuantifyStage]:
     extraction = Extractions(config, peaks, like_vendor)
-    return extraction, Quantifications(extraction.configs, like_vendor)
+    return extraction, QuantifyStage(extraction.configs, like_vendor)
 
 
 class Engine:
@@ -96,15 +96,13 @@ class Engine:
     ) -> None:
         # Imported here, so that `process` without events does not wait for it.
         # A saved state can name only classes that are imported.
-        import ptrstream.extract.onlooker
-        import ptrstream.extract.orbitrap.stream  # noqa: F401
-        from ptrstream.detect.stage import Detection
+        from ptrstream.detect.stage import DetectStage
 
         self._config = config or Config()
         self._like_vendor = like_vendor
         self._extraction, self._quantification = build_stages(self._config, peaks, like_vendor)
         self._extraction.watching = True
-        self._detection = Detection(self._config)
+        self._detection = DetectStage(self._config)
 
     def process(self, spectrum: Spectrum) -> Result | None:
         """None only for an Orbitrap's scan that waits in an average or is of the unwanted polarity."""
@@ -118,8 +116,7 @@ class Engine:
         return (*results, *self._quantification.finish(), *self._detection.finish(self._extraction.finish()))
 
     def _result(self, signals: Signals) -> Result:
-        result = self._quantification.process(signals)
-        return self._detection.process(result, self._quantification.gross)
+        return self._detection.process(*self._quantification.process(signals))
 
 
 def spectrum_view(engine: Engine) -> View | None:
@@ -187,10 +184,9 @@ def _program_digest() -> bytes:
     digest = hashlib.sha256()
     for pattern in (
         "model.py",
-        "notices.py",
-        "snapshot.py",
+        "_support/*.py",
         "extract/**/*.py",
-        "quantify/*.py",
+        "quantify/**/*.py",
         "detect/*.py",
     ):
         for path in sorted(package.glob(pattern)):

@@ -5,10 +5,10 @@ import pytest
 
 from ptrstream.config import Config
 from ptrstream.engine import Engine, capture_state, carry_over, load_state, restore_records
-from ptrstream.formats.line_protocol import LineEncoder
+from ptrstream.formats.output.line_protocol import LineEncoder
 from ptrstream.model import Flag, Peak, Reagent
 from ptrstream_sim.instrument import Instrument
-from tests.simulated import AIR, scenario
+from tests.support.simulated import AIR, scenario
 
 PEAKS = (Peak("isoprene", 69.0699, "C5H9+", 2.0),)
 NO_IONS = [{"name": "no15", "ion": "[15N]O+", "cps": 8000}, {"name": "x", "ion": "C5H8+", "cps": 4000}]

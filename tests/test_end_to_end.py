@@ -8,7 +8,7 @@ import pytest
 
 from ptrstream import StoreReader
 from tests.cli.commands import call, read_csv, simulated_file, started
-from tests.servers import free_port, wait_for
+from tests.support.servers import free_port, wait_for
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="stops the daemon with a POSIX signal")
 FIELDS = ("ppb", "ppb_err", "cps")

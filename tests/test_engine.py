@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from ptrstream.engine import Engine
 from ptrstream.model import MassAxis, Peak, Setup, Spectrum
 from ptrstream_sim.instrument import Instrument
-from tests.simulated import run, scenario
+from tests.support.simulated import run, scenario
 
 
 def test_the_type_and_unit_of_the_samples_do_not_matter():

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ptrstream import snapshot
+from ptrstream._support import snapshot
 from ptrstream.config import Config
 from ptrstream.engine import Engine, capture_state, carry_over, load_state
 from ptrstream.model import Flag, MassAxis, Peak
 from ptrstream_sim.instrument import Instrument
-from tests.simulated import AIR, run, scenario
+from tests.support.simulated import AIR, run, scenario
 
 TROUBLE = {
     "axis": {"drift_ppm_per_min": 100, "jumps": [{"at_s": 3, "ppm": 900}]},

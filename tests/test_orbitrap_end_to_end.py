@@ -9,7 +9,7 @@ import xarray
 
 from ptrstream import StoreReader
 from tests.cli.commands import call, read_csv, started
-from tests.exported import ARCHIVE, ICT
+from tests.support.exported import ARCHIVE, ICT
 from tests.test_end_to_end import logged, until
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="stops the daemon with a POSIX signal")

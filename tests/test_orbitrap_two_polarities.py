@@ -15,8 +15,8 @@ from ptrstream_sim.sparse import SparseInstrument
 from ptrstream_sim.sparse_scenario import load_sparse
 from tests.cli.commands import call
 from tests.daemon.station import Station, Tape
-from tests.exported import ARCHIVE, ICT
-from tests.servers import wait_for
+from tests.support.exported import ARCHIVE, ICT
+from tests.support.servers import wait_for
 
 SCENARIO = """
 analyser = "orbitrap"

@@ -1,4 +1,4 @@
-<!-- For WinSW 2, whose program must lie beside this file as ptrstream-service.exe. See docs/install.md. -->
+<!-- For WinSW 2, whose program must lie beside this file as ptrstream-service.exe. See docs/guide/install.md. -->
 <service>
   <id>ptrstream</id>
   <name>ptrstream</name>

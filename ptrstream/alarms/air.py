@@ -11,8 +11,8 @@ from ptrstream.alarms.memory import Memory, key_of
 from ptrstream.alarms.words import span
 from ptrstream.chem.compounds import built_in_peaks
 from ptrstream.chem.formula import parse_ion
-from ptrstream.config.alarms import Alarms, Average, Level
-from ptrstream.config.modes import AMBIENT, CALIBRATION, ZERO
+from ptrstream.config.sections.alarms import AlarmsConfig, AverageAlarmConfig, LevelAlarmConfig
+from ptrstream.config.sections.modes import AMBIENT, CALIBRATION, ZERO
 from ptrstream.model import CHEMISTRY_MARK, Flag, InputError, Method, Result
 
 _UNSETTLED = Flag.SETTLING | Flag.MODE_UNKNOWN
@@ -24,10 +24,10 @@ _REMEMBERED_METHODS = 8
 
 
 class Air:
-    def __init__(self, settings: Alarms, memory: Memory) -> None:
+    def __init__(self, settings: AlarmsConfig, memory: Memory) -> None:
         self._settings = settings
         self._memory = memory
-        self._limits: tuple[Level | Average, ...] = (*settings.level, *settings.average)
+        self._limits: tuple[LevelAlarmConfig | AverageAlarmConfig, ...] = (*settings.level, *settings.average)
         self._columns: list[tuple[Method, list[int | None]]] = []
         self._told: set[str] = set()
         self._sums: dict[str, tuple[float, float]] = {}
@@ -67,11 +67,11 @@ class Air:
                 ppb = result.ppb.item(column)
                 if math.isnan(ppb) and result.ion_flags.item(column) & Flag.SATURATED:
                     # More than the detector can count: too much for any level, but nothing to average.
-                    ppb = math.inf if isinstance(limit, Level) else ppb
+                    ppb = math.inf if isinstance(limit, LevelAlarmConfig) else ppb
             judged = not math.isnan(ppb) and _samples(limit, result.mode)
             blind = None if judged else f"the rule '{_title(limit)}' has had no value for {span(_BLIND_S)}"
             yield Verdict("rule_blind", blind, _title(limit), _BLIND_S, 0.0)
-            if isinstance(limit, Average):
+            if isinstance(limit, AverageAlarmConfig):
                 if math.isfinite(ppb):
                     yield from self._average(limit, result.mode, ppb, at)
             elif judged:
@@ -97,7 +97,7 @@ class Air:
                 "plume", fault, mode, 0.0, self._settings.plume_hold_off_s, data={"plume": plume_id}
             )
 
-    def _average(self, limit: Average, mode: str, ppb: float, at: Moment) -> Iterator[Verdict]:
+    def _average(self, limit: AverageAlarmConfig, mode: str, ppb: float, at: Moment) -> Iterator[Verdict]:
         key, window_s = _sums_key(limit), limit.window_s
         # Time on another inlet is no gap: taking turns is how each of them is sampled.
         _, watched_s = self._add(f"{key} all", window_s, at, 0.0)
@@ -138,7 +138,7 @@ class Air:
         return columns
 
 
-def _level(limit: Level, mode: str, ppb: float) -> Verdict:
+def _level(limit: LevelAlarmConfig, mode: str, ppb: float) -> Verdict:
     fault = None
     if ppb > limit.above_ppb:
         amount = "saturates the detector, which counts as" if math.isinf(ppb) else f"is {ppb:.4g} ppb,"
@@ -147,7 +147,7 @@ def _level(limit: Level, mode: str, ppb: float) -> Verdict:
     return Verdict(limit.rule, fault, mode, limit.for_s, severity=limit.severity, data=_data(limit, ppb))
 
 
-def _data(limit: Level | Average, ppb: float) -> dict[str, Any]:
+def _data(limit: LevelAlarmConfig | AverageAlarmConfig, ppb: float) -> dict[str, Any]:
     value = float(f"{ppb:.6g}") if math.isfinite(ppb) else None
     return {"ion": limit.ion, "above_ppb": limit.above_ppb, "ppb": value}
 
@@ -156,15 +156,15 @@ def _at(mode: str) -> str:
     return "" if mode == AMBIENT else f" at {mode}"
 
 
-def _title(limit: Level | Average) -> str:
+def _title(limit: LevelAlarmConfig | AverageAlarmConfig) -> str:
     return limit.rule if limit.mode is None else f"{limit.rule} at {limit.mode}"
 
 
-def _samples(limit: Level | Average, mode: str) -> bool:
+def _samples(limit: LevelAlarmConfig | AverageAlarmConfig, mode: str) -> bool:
     return limit.mode is None or limit.mode.casefold() == mode.casefold()
 
 
-def _sums_key(limit: Average) -> str:
+def _sums_key(limit: AverageAlarmConfig) -> str:
     """Without the threshold or the name, so that changing them keeps what has been summed."""
     return f"sums {key_of(limit.ion, limit.window_s, limit.mode)}"
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 from ptrstream.config import Config
 from ptrstream.model import Event, InputError
-from ptrstream.sinks.protocol import Refused, Unavailable
-from ptrstream.store.news import Item
+from ptrstream.sinks.delivery.protocol import Refused, Unavailable
+from ptrstream.store.notifications import Notification
 
 if TYPE_CHECKING:
-    from ptrstream.sinks.courier import Channel
+    from ptrstream.sinks.notify.notifier import Channel
 
 _RETRY_S = 10.0
 
@@ -26,9 +26,9 @@ def send(config: Config, events: Sequence[Event], is_needed: Callable[[], bool])
 
 
 def _run(config: Config, events: Sequence[Event], is_needed: Callable[[], bool]) -> None:
-    from ptrstream.mqtt_client import private_loop
-    from ptrstream.sinks.mqtt import MqttChannel
-    from ptrstream.sinks.webhook import WebhookChannel
+    from ptrstream.mqtt.client import private_loop
+    from ptrstream.sinks.notify.mqtt import MqttChannel
+    from ptrstream.sinks.notify.webhook import WebhookChannel
 
     async def tell_all() -> None:
         channels: list[Channel] = [MqttChannel(target, config, station=False) for target in config.mqtt]
@@ -42,7 +42,7 @@ def _run(config: Config, events: Sequence[Event], is_needed: Callable[[], bool])
 
 
 async def _tell(channel: "Channel", events: Sequence[Event], is_needed: Callable[[], bool]) -> None:
-    messages = list(channel.bundle([Item(0, event, standing=True) for event in events]))
+    messages = list(channel.bundle([Notification(0, event, standing=True) for event in events]))
     while messages and is_needed():
         try:
             await channel.connect()

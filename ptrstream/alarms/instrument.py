@@ -9,7 +9,7 @@ from ptrstream.alarms.board import Moment, Verdict
 from ptrstream.alarms.memory import Memory, key_of
 from ptrstream.alarms.words import span
 from ptrstream.config import Config
-from ptrstream.config.modes import CALIBRATION, ZERO
+from ptrstream.config.sections.modes import CALIBRATION, ZERO
 from ptrstream.model import Flag, Result, signal_unit
 
 FLAG_TEXTS = {

@@ -85,7 +85,7 @@ def _dispatch(arguments: list[str]) -> int:
 
     # Start-up time counts, so a command loads no other command's module.
     for name in [name for name in _COMMANDS if [name] == arguments[:1]] or _COMMANDS:
-        app.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
+        app.command(name)(getattr(import_module(f"{__name__}.commands.{name}"), name))
     command = typer.main.get_command(app)
     try:
         with command.make_context(

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ptrstream.formats.plain_text import one_line
+from ptrstream.formats.output.plain_text import one_line
 from ptrstream.model import Event, InputError
 
 _REPEAT_S = 3_600.0

@@ -17,7 +17,7 @@ from ptrstream.cli.messages import say
 from ptrstream.model import ConfigError, InputError, Spectrum
 
 if TYPE_CHECKING:
-    from ptrstream.sources.zmq_guard import Listener
+    from ptrstream.sources.zmq.guard import Listener
     from ptrstream_sim.writers.base import Writer
 
 _SLOWEST = 0.001
@@ -94,7 +94,7 @@ class Playback:
             check_new(self.out)
 
     def _listener(self, address: str) -> "Listener":
-        from ptrstream.sources.zmq_guard import Listener
+        from ptrstream.sources.zmq.guard import Listener
 
         return Listener.from_options(address, self.keys_file, self.insecure)
 
@@ -139,7 +139,7 @@ class Playback:
         say(f"Wrote {count:,} spectra to {place}")
 
     def _write_mzml(self, spectra: Iterable[Spectrum]) -> None:
-        from ptrstream.formats.mzml_writer import write_file, write_folder
+        from ptrstream.formats.orbitrap.mzml_writer import write_file, write_folder
 
         place = self.out or self.folder
         if place is None or self.layout:

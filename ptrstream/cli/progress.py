@@ -5,7 +5,7 @@ import sys
 import time
 
 from ptrstream.cli.messages import say
-from ptrstream.formats.plain_text import one_line
+from ptrstream.formats.output.plain_text import one_line
 
 _REDRAW_S = 0.1
 _BAR_WIDTH = 24

@@ -4,12 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from ptrstream.config.calibration import Compound
-from ptrstream.config.chemistries import POLARITIES, Chemistry
-from ptrstream.config.modes import Condition, Mode
+from ptrstream.config.sections.calibration import CompoundConfig
+from ptrstream.config.sections.chemistries import POLARITIES, ChemistryConfig
+from ptrstream.config.sections.modes import ConditionConfig, ModeConfig
 
 
-def check_modes(modes: Sequence[Mode]) -> None:
+def check_modes(modes: Sequence[ModeConfig]) -> None:
     """The first mode that holds wins, so one that holds only when an earlier one does is dead."""
     for number, mode in enumerate(modes):
         tests = mode.conditions
@@ -24,13 +24,13 @@ def check_modes(modes: Sequence[Mode]) -> None:
                 )
 
 
-def check_compounds(compounds: Sequence[Compound]) -> None:
+def check_compounds(compounds: Sequence[CompoundConfig]) -> None:
     for name, count in Counter(compound.name.casefold() for compound in compounds).items():
         if count > 1:
             raise ValueError(f"the compound {name!r} is given twice; merge the two")
 
 
-def check_chemistries(chemistries: Sequence[Chemistry], main_ion: str) -> None:
+def check_chemistries(chemistries: Sequence[ChemistryConfig], main_ion: str) -> None:
     for number, chemistry in enumerate(chemistries):
         name = chemistry.name
         if chemistry.channel is None and chemistry.ion == main_ion and name not in POLARITIES:
@@ -46,22 +46,22 @@ def check_chemistries(chemistries: Sequence[Chemistry], main_ion: str) -> None:
         check_compounds(chemistry.compounds)
 
 
-def _span(test: Condition) -> tuple[float, float]:
+def _span(test: ConditionConfig) -> tuple[float, float]:
     if test.equals is not None:
         return test.equals, test.equals
     low = -math.inf if test.above is None else math.nextafter(test.above, math.inf)
     return low, math.inf if test.below is None else math.nextafter(test.below, -math.inf)
 
 
-def _same_reading(one: Condition, other: Condition) -> bool:
+def _same_reading(one: ConditionConfig, other: ConditionConfig) -> bool:
     return bool(one.channel or one.ion) and (one.channel, one.ion) == (other.channel, other.ion)
 
 
-def _exclude(one: Condition, other: Condition) -> bool:
+def _exclude(one: ConditionConfig, other: ConditionConfig) -> bool:
     return _same_reading(one, other) and _span(one)[1] < _span(other)[0]
 
 
-def _implies(narrow: Condition, wide: Condition) -> bool:
+def _implies(narrow: ConditionConfig, wide: ConditionConfig) -> bool:
     if wide.channel or wide.ion:
         (low, high), (lowest, highest) = _span(narrow), _span(wide)
         if not (_same_reading(narrow, wide) and lowest <= low and high <= highest):

@@ -12,38 +12,52 @@ from pydantic import (
     model_validator,
 )
 
-from ptrstream.config.alarms import Alarms
-from ptrstream.config.calibration import Background, Compound, Humidity, Normalisation, Sensitivity, Standard
-from ptrstream.config.chemistries import HYDRONIUM, OTHER, POLARITIES, USUAL_REAGENTS, Chemistry, reagent_ion
 from ptrstream.config.cross_checks import check_chemistries, check_compounds, check_modes
-from ptrstream.config.export import Export
-from ptrstream.config.extraction import MassAxis, Peaks
 from ptrstream.config.fields import Section
-from ptrstream.config.finalize import Finalize
-from ptrstream.config.influxdb import InfluxDB
-from ptrstream.config.instrument import Instrument
-from ptrstream.config.modes import Mode
-from ptrstream.config.notify import Mqtt, Webhook
-from ptrstream.config.orbitrap import Orbitrap
-from ptrstream.config.outside import Outside, check_together
-from ptrstream.config.plumes import Plumes
-from ptrstream.config.quantification import Reactor, Reagent, Transmission
-from ptrstream.config.source import Source
-from ptrstream.config.store import Store
-from ptrstream.config.tables import Tables
+from ptrstream.config.sections.alarms import AlarmsConfig
+from ptrstream.config.sections.calibration import (
+    BackgroundConfig,
+    CompoundConfig,
+    HumidityConfig,
+    NormalisationConfig,
+    SensitivityConfig,
+    StandardConfig,
+)
+from ptrstream.config.sections.chemistries import (
+    HYDRONIUM,
+    OTHER,
+    POLARITIES,
+    USUAL_REAGENTS,
+    ChemistryConfig,
+    reagent_ion,
+)
+from ptrstream.config.sections.export import ExportConfig
+from ptrstream.config.sections.extraction import MassAxisConfig, PeaksConfig
+from ptrstream.config.sections.finalize import FinalizeConfig
+from ptrstream.config.sections.influxdb import InfluxDBConfig
+from ptrstream.config.sections.instrument import InstrumentConfig
+from ptrstream.config.sections.modes import ModeConfig
+from ptrstream.config.sections.notify import MqttConfig, WebhookConfig
+from ptrstream.config.sections.orbitrap import OrbitrapConfig
+from ptrstream.config.sections.outside import OutsideConfig, check_together
+from ptrstream.config.sections.plumes import PlumesConfig
+from ptrstream.config.sections.quantification import ReactorConfig, ReagentConfig, TransmissionConfig
+from ptrstream.config.sections.source import SourceConfig
+from ptrstream.config.sections.store import StoreConfig
+from ptrstream.config.sections.tables import TablesConfig
+from ptrstream.config.sections.unlisted import UnlistedConfig
+from ptrstream.config.sections.web import WebConfig
 from ptrstream.config.toml_file import read_toml
-from ptrstream.config.unlisted import Unlisted
 from ptrstream.config.unused import unused_keys
-from ptrstream.config.web import Web
 from ptrstream.model import MAX_PEAKS
 
 _OWN_SECTIONS: dict[str, Any] = {
-    "peaks": Peaks,
-    "mass_axis": MassAxis,
-    "reagent": Reagent,
-    "background": Background,
-    "standard": Standard,
-    "sensitivity": Sensitivity,
+    "peaks": PeaksConfig,
+    "mass_axis": MassAxisConfig,
+    "reagent": ReagentConfig,
+    "background": BackgroundConfig,
+    "standard": StandardConfig,
+    "sensitivity": SensitivityConfig,
     "compounds": tuple,
 }
 """What holds for one reagent ion only, and is never taken over by another."""
@@ -52,34 +66,34 @@ _OWN_SECTIONS: dict[str, Any] = {
 class Config(Section):
     """All settings. ``Config()`` takes everything from the spectra themselves."""
 
-    instrument: Instrument = Field(default_factory=Instrument)
-    source: Source | None = None
-    peaks: Peaks = Field(default_factory=Peaks)
-    mass_axis: MassAxis = Field(default_factory=MassAxis)
-    orbitrap: Orbitrap = Field(default_factory=Orbitrap)
-    reactor: Reactor = Field(default_factory=Reactor)
-    reagent: Reagent = Field(default_factory=Reagent)
-    transmission: Transmission = Field(default_factory=Transmission)
-    modes: tuple[Mode, ...] = Field(default=(), max_length=256)
-    normalisation: Normalisation = Field(default_factory=Normalisation)
-    humidity: Humidity = Field(default_factory=Humidity)
-    background: Background = Field(default_factory=Background)
-    standard: Standard = Field(default_factory=Standard)
-    sensitivity: Sensitivity = Field(default_factory=Sensitivity)
-    compounds: tuple[Compound, ...] = Field(default=(), max_length=MAX_PEAKS)
-    chemistries: tuple[Chemistry, ...] = Field(default=(), max_length=16)
-    plumes: Plumes = Field(default_factory=Plumes)
-    unlisted: Unlisted = Field(default_factory=Unlisted)
-    alarms: Alarms = Field(default_factory=Alarms)
-    tables: Tables = Field(default_factory=Tables)
-    outside: tuple[Outside, ...] = ()
-    store: Store = Field(default_factory=Store)
-    web: Web = Field(default_factory=Web)
-    influxdb: tuple[InfluxDB, ...] = ()
-    mqtt: tuple[Mqtt, ...] = ()
-    webhook: tuple[Webhook, ...] = ()
-    finalize: Finalize = Field(default_factory=Finalize)
-    export: Export = Field(default_factory=Export)
+    instrument: InstrumentConfig = Field(default_factory=InstrumentConfig)
+    source: SourceConfig | None = None
+    peaks: PeaksConfig = Field(default_factory=PeaksConfig)
+    mass_axis: MassAxisConfig = Field(default_factory=MassAxisConfig)
+    orbitrap: OrbitrapConfig = Field(default_factory=OrbitrapConfig)
+    reactor: ReactorConfig = Field(default_factory=ReactorConfig)
+    reagent: ReagentConfig = Field(default_factory=ReagentConfig)
+    transmission: TransmissionConfig = Field(default_factory=TransmissionConfig)
+    modes: tuple[ModeConfig, ...] = Field(default=(), max_length=256)
+    normalisation: NormalisationConfig = Field(default_factory=NormalisationConfig)
+    humidity: HumidityConfig = Field(default_factory=HumidityConfig)
+    background: BackgroundConfig = Field(default_factory=BackgroundConfig)
+    standard: StandardConfig = Field(default_factory=StandardConfig)
+    sensitivity: SensitivityConfig = Field(default_factory=SensitivityConfig)
+    compounds: tuple[CompoundConfig, ...] = Field(default=(), max_length=MAX_PEAKS)
+    chemistries: tuple[ChemistryConfig, ...] = Field(default=(), max_length=16)
+    plumes: PlumesConfig = Field(default_factory=PlumesConfig)
+    unlisted: UnlistedConfig = Field(default_factory=UnlistedConfig)
+    alarms: AlarmsConfig = Field(default_factory=AlarmsConfig)
+    tables: TablesConfig = Field(default_factory=TablesConfig)
+    outside: tuple[OutsideConfig, ...] = ()
+    store: StoreConfig = Field(default_factory=StoreConfig)
+    web: WebConfig = Field(default_factory=WebConfig)
+    influxdb: tuple[InfluxDBConfig, ...] = ()
+    mqtt: tuple[MqttConfig, ...] = ()
+    webhook: tuple[WebhookConfig, ...] = ()
+    finalize: FinalizeConfig = Field(default_factory=FinalizeConfig)
+    export: ExportConfig = Field(default_factory=ExportConfig)
 
     @property
     def unused(self) -> tuple[str, ...]:
@@ -109,27 +123,27 @@ class Config(Section):
 
     @field_validator("modes")
     @classmethod
-    def _modes_can_apply(cls, modes: tuple[Mode, ...]) -> tuple[Mode, ...]:
+    def _modes_can_apply(cls, modes: tuple[ModeConfig, ...]) -> tuple[ModeConfig, ...]:
         check_modes(modes)
         return modes
 
     @field_validator("compounds")
     @classmethod
-    def _distinct_compounds(cls, compounds: tuple[Compound, ...]) -> tuple[Compound, ...]:
+    def _distinct_compounds(cls, compounds: tuple[CompoundConfig, ...]) -> tuple[CompoundConfig, ...]:
         check_compounds(compounds)
         return compounds
 
     @field_validator("chemistries")
     @classmethod
     def _chemistries_can_apply(
-        cls, given: tuple[Chemistry, ...], info: ValidationInfo
-    ) -> tuple[Chemistry, ...]:
-        check_chemistries(given, _main_ion(info.data.get("reagent") or Reagent()))
+        cls, given: tuple[ChemistryConfig, ...], info: ValidationInfo
+    ) -> tuple[ChemistryConfig, ...]:
+        check_chemistries(given, _main_ion(info.data.get("reagent") or ReagentConfig()))
         return given
 
     @field_validator("outside")
     @classmethod
-    def _distinct_channels(cls, topics: tuple[Outside, ...]) -> tuple[Outside, ...]:
+    def _distinct_channels(cls, topics: tuple[OutsideConfig, ...]) -> tuple[OutsideConfig, ...]:
         check_together(topics)
         return topics
 
@@ -147,7 +161,7 @@ class Config(Section):
         return handler(sections)
 
 
-def _main_ion(reagent: Reagent) -> str:
+def _main_ion(reagent: ReagentConfig) -> str:
     return reagent_ion(reagent.ions[0][0]) if reagent.ions else HYDRONIUM
 
 

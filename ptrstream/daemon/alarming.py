@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable
 
 from ptrstream.alarms import bypass
-from ptrstream.alarms.watch import Watch
+from ptrstream.alarms.monitor import AlarmMonitor
 from ptrstream.config import Config
 from ptrstream.daemon.outbox import Outbox
 from ptrstream.model import Event, Result
@@ -21,7 +21,7 @@ class Alarming:
         self._store = store
         self._outbox = outbox
         with naming_errors(store.file):
-            self._watch = Watch(config, store.connection, store.file)
+            self._watch = AlarmMonitor(config, store.connection, store.file)
         self._idle_since_s = time.monotonic()
         self._waited_s = 0.0
         self._failure = ""

@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Self
 
 from ptrstream.alarms.words import span
-from ptrstream.formats.plain_text import iso_time
+from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Event, Flag, Spectrum
 
 _GAP_STEPS = 1.75

@@ -9,11 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from ptrstream.config import Config
-from ptrstream.config.store import Store as Limits
+from ptrstream.config.sections.store import StoreConfig as Limits
 from ptrstream.model import Event
 from ptrstream.sinks.configured import sink_names
 from ptrstream.store import checkpoints, retention
-from ptrstream.store.checkpoints import Place
+from ptrstream.store.checkpoints import StreamPosition
 from ptrstream.store.database import StoreUnwritable, connect, naming_errors
 
 _RETENTION_S = 2.0
@@ -34,7 +34,7 @@ class Keeper:
         self._unsent = 0
         self._unsent_reported_s = self._held_s = -math.inf
 
-    async def save(self, place: Place, state: bytes) -> None:
+    async def save(self, place: StreamPosition, state: bytes) -> None:
         loop = asyncio.get_running_loop()
         await loop.run_in_executor(
             self._thread, checkpoints.write, self._connection, self._file, place, state

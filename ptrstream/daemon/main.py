@@ -13,6 +13,7 @@ from ptrstream.daemon.receiver import Receiver
 from ptrstream.daemon.recorder import Listeners, Recorder
 from ptrstream.daemon.services import Services
 from ptrstream.daemon.settings import Settings, SettingsFiles
+from ptrstream.daemon.systemd import keep_alive
 from ptrstream.engine import Engine
 from ptrstream.model import Event, Result, cause_of
 from ptrstream.sinks.configured import sink_names
@@ -22,8 +23,7 @@ from ptrstream.store.database import StoreError, connect, naming_errors
 from ptrstream.store.delivery import backlog
 from ptrstream.store.lock import StoreLock
 from ptrstream.store.log import Store
-from ptrstream.systemd import keep_alive
-from ptrstream.web.api_live import Live
+from ptrstream.web.api.live import Live
 
 # Seconds after a stop at which the wait for each step ends.
 _STORED_BY_S = 2.5

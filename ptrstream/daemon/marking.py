@@ -4,7 +4,7 @@ import dataclasses
 import sqlite3
 from collections.abc import Callable
 
-from ptrstream.config.modes import MARK_PREFIX
+from ptrstream.config.sections.modes import MARK_PREFIX
 from ptrstream.model import Spectrum
 from ptrstream.store import marks, outside
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from ptrstream.model import Event, Result
-from ptrstream.store.checkpoints import Place
+from ptrstream.store.checkpoints import StreamPosition
 from ptrstream.store.database import StoreUnwritable
 from ptrstream.store.log import Store
 from ptrstream.store.space import require_room
@@ -18,7 +18,7 @@ _MAX_WAITING_EVENTS = 10_000
 class Waiting(NamedTuple):
     result: Result
     settings: str
-    place: Place | None
+    place: StreamPosition | None
     memory: Mapping[str, str | None]
 
 

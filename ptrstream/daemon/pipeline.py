@@ -16,7 +16,7 @@ from ptrstream.daemon.settings import Settings
 from ptrstream.engine import Engine
 from ptrstream.model import Event, Spectrum, cause_of
 from ptrstream.sources import Source
-from ptrstream.store.checkpoints import Place
+from ptrstream.store.checkpoints import StreamPosition
 from ptrstream.store.database import StoreUnwritable
 
 _IDLE_LOOK_S = 1.0
@@ -160,7 +160,7 @@ class Pipeline:
             self._saving = asyncio.create_task(self._save(*snapshot))
         self._schedule.saved(time.monotonic(), time.monotonic() - began_s)
 
-    async def _save(self, place: Place, pack: Callable[[], bytes]) -> None:
+    async def _save(self, place: StreamPosition, pack: Callable[[], bytes]) -> None:
         try:
             await self._keeper.save(place, await asyncio.to_thread(pack))
             if place.position is not None:

@@ -15,7 +15,7 @@ from ptrstream.daemon.settings import Settings
 from ptrstream.engine import Engine, capture_state, carry_over, restore_records
 from ptrstream.model import Event, InputError, Result, Spectrum, cause_of
 from ptrstream.store import records
-from ptrstream.store.checkpoints import Place
+from ptrstream.store.checkpoints import StreamPosition
 from ptrstream.store.database import StoreError
 from ptrstream.store.log import Store
 
@@ -42,13 +42,13 @@ class Recorder:
         self._marking = Marking(store.connection, listeners.on_status)
         self._replayable = True
         self._records_at: int | None = 0
-        self._place = Place(settings.source_identity())
+        self._place = StreamPosition(settings.source_identity())
         self._conditions = Conditions()
         self._stored_events: Counter[tuple[str, str]] = Counter()
         self._failure = ""
         self._repeats = 0
 
-    def start(self, replayable: bool) -> Place:
+    def start(self, replayable: bool) -> StreamPosition:
         """Take up the checkpoint, and return the place to carry on from."""
         start = resume(self._store.file, self._engine, self._place.source, replayable)
         self._replayable, self._place, self._stored_events = replayable, start.place, start.stored_events
@@ -66,7 +66,7 @@ class Recorder:
         """Use other settings from the next spectrum on. `engine` is a new one, made for them."""
         old = self._engine
         if (source := settings.source_identity()) != self._place.source:
-            self._place, self._conditions, self._engine = Place(source), Conditions(), engine
+            self._place, self._conditions, self._engine = StreamPosition(source), Conditions(), engine
             self._records_at = 0
         elif not settings.same_numbers(self._settings):
             carry_over(self._engine, engine)
@@ -122,7 +122,7 @@ class Recorder:
             self._alarming.rescue(result)
             return self._outbox.flush()
 
-    def snapshot(self) -> tuple[Place, Callable[[], bytes]] | None:
+    def snapshot(self) -> tuple[StreamPosition, Callable[[], bytes]] | None:
         """What a checkpoint holds. None while that would be ahead of the store, or lack its records."""
         if not self._outbox.is_empty or self._records_at:
             return None

@@ -9,14 +9,14 @@ from typing import NamedTuple
 from ptrstream.engine import Engine, load_state, restore_records
 from ptrstream.model import Event
 from ptrstream.store import checkpoints, records
-from ptrstream.store.checkpoints import Place
+from ptrstream.store.checkpoints import StreamPosition
 from ptrstream.store.database import connect, naming_errors
 
 _REMEMBERED_EVENTS = 10_000
 
 
 class Start(NamedTuple):
-    place: Place
+    place: StreamPosition
     stored_events: Counter[tuple[str, str]]
     """By type and message: those after `place`, which a replay will bring again with other times."""
     change: Event | None
@@ -59,7 +59,7 @@ def resume(file: Path, engine: Engine, source: str, replayable: bool) -> Start:
             records_at = 0
         if latest is not None and latest.source == source:
             place = latest
-        place = place or Place(source)
+        place = place or StreamPosition(source)
         found = connection.execute(
             "SELECT type, message FROM events WHERE result_id IS NULL AND id > ? ORDER BY id DESC LIMIT ?",
             (place.event_id, _REMEMBERED_EVENTS if replayable else 0),

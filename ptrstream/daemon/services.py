@@ -9,10 +9,10 @@ from ptrstream.alarms.station import SINK_SECTIONS
 from ptrstream.config import Config
 from ptrstream.model import Event, Spectrum, cause_of
 from ptrstream.sinks.configured import open_followers
-from ptrstream.sources.outside import OutsideChannels
+from ptrstream.sources.outside.channels import OutsideChannels
 from ptrstream.status import Monitor
 from ptrstream.store.database import StoreUnwritable
-from ptrstream.web.api_live import Live
+from ptrstream.web.api.live import Live
 from ptrstream.web.server import serve
 
 FIRST_RESTART_S = 1.0

@@ -5,11 +5,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from ptrstream.config import Config, load_config
-from ptrstream.config.mqtt import Broker
 from ptrstream.config.recorded import all_settings
+from ptrstream.config.sections.mqtt import BrokerConfig
 from ptrstream.detect.attribution import Tracers, read_tracers
 from ptrstream.engine import Engine
-from ptrstream.formats.peak_list import read_peak_list
+from ptrstream.formats.peak_lists.read import read_peak_list
 from ptrstream.model import ConfigError, Peak
 
 _STILL_LOOKS = 2
@@ -38,7 +38,8 @@ class Settings:
         """What bears on the results. Servers and secrets do not, and stay out of the store."""
         sections = all_settings(self.config)
         sections["outside"] = [
-            topic.model_dump(mode="json", exclude=set(Broker.model_fields)) for topic in self.config.outside
+            topic.model_dump(mode="json", exclude=set(BrokerConfig.model_fields))
+            for topic in self.config.outside
         ]
         peaks = None if self.peaks is None else [asdict(peak) for peak in self.peaks]
         files: dict[str, object] = {"peaks": peaks}

@@ -7,7 +7,7 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-from ptrstream.extract.unlisted_log import TYPE
+from ptrstream.extract.unlisted.log import TYPE
 from ptrstream.model import Event
 
 _MOST_PLUMES = 64

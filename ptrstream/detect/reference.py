@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ptrstream.quantify.normalise import Normal
+from ptrstream.quantify.normalise import NormalisationFactors
 
 _MEMORY_S = 60.0
 _LOW_FOR_S = 10.0
@@ -30,7 +30,9 @@ class Reference:
         self._means = [0.0, 0.0]
         self._seconds = self._low_s = 0.0
 
-    def follow(self, normal: Normal, duration_s: float, missed_s: float, in_plume: bool) -> float:
+    def follow(
+        self, normal: NormalisationFactors, duration_s: float, missed_s: float, in_plume: bool
+    ) -> float:
         """Returns the old divisor over the new, less 1, when a weaker source is accepted; else 0.
 
         Where there is no reagent signal, the divisors stay as they were.

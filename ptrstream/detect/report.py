@@ -10,9 +10,9 @@ import numpy as np
 
 from ptrstream.detect.attribution import Tracers, likely_source
 from ptrstream.detect.plume import Plume
-from ptrstream.formats.plain_text import iso_time
+from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Event, Floats, Ion, Mask
-from ptrstream.quantify.regression import orthogonal_line
+from ptrstream.quantify.calibration.regression import orthogonal_line
 
 _NAMED_IONS = 3
 # An ion that never passed its own test is listed if its mean over the plume is this far above the noise.

@@ -8,10 +8,11 @@ import math
 import numpy as np
 
 import ptrstream.detect.watch as watch
-from ptrstream.channels import match_channel
+from ptrstream._support.channel_names import match_channel
+from ptrstream._support.notices import Notices
 from ptrstream.config import Config
-from ptrstream.config.chemistries import POLARITIES
-from ptrstream.config.modes import CALIBRATION, ZERO
+from ptrstream.config.sections.chemistries import POLARITIES
+from ptrstream.config.sections.modes import CALIBRATION, ZERO
 from ptrstream.detect.attribution import read_tracers
 from ptrstream.detect.inlet import Inlet
 from ptrstream.detect.plume import Moment, Plume
@@ -19,8 +20,7 @@ from ptrstream.detect.plume_ties import PlumeTies
 from ptrstream.detect.report import Scale, onset_event, plume_event
 from ptrstream.detect.watched import Watched
 from ptrstream.model import Event, Flag, FlagBits, Floats, Result, signal_unit
-from ptrstream.notices import Notices
-from ptrstream.quantify.stage import Gross
+from ptrstream.quantify.quantifier import GrossSignals
 
 _SURROUNDINGS = ("latitude", "longitude", "wind_speed", "wind_direction")
 _SUSPENDING = (Flag.SETTLING | Flag.MODE_UNKNOWN | Flag.NO_AXIS).value
@@ -39,7 +39,7 @@ _MOST_INLETS = 64
 class Chemistry:
     """What is known with one reagent ion."""
 
-    def __init__(self, watched: Watched, gross: Gross) -> None:
+    def __init__(self, watched: Watched, gross: GrossSignals) -> None:
         self.watched, self.gross = watched, gross
         """`gross` is of the last spectrum that was watched."""
         self.inlets: dict[str, Inlet] = {}
@@ -50,7 +50,7 @@ class Chemistry:
         self.usual_cps = math.nan
 
 
-class Detection:
+class DetectStage:
     def __init__(self, config: Config) -> None:
         """Reads the table of tracers."""
         self._settings = config.plumes.model_copy(update={"tracers": None})
@@ -66,7 +66,7 @@ class Detection:
         self._last_ns = 0
         self._ties = PlumeTies()
 
-    def inherit(self, old: Detection) -> None:
+    def inherit(self, old: DetectStage) -> None:
         """Keep the backgrounds of a stage with other settings. Its open plumes end."""
         self._held = list(old.finish())
         self._chemistries, self._notices, self._ties = old._chemistries, old._notices, old._ties
@@ -79,7 +79,7 @@ class Detection:
             events += self._suspend(self._last_ns)
         return (*self._ties.tie(unlisted, events), *events)
 
-    def process(self, result: Result, gross: Gross) -> Result:
+    def process(self, result: Result, gross: GrossSignals) -> Result:
         events, self._held = self._held, []
         if self._settings.enabled:
             events += self._watch(result, gross)
@@ -89,7 +89,7 @@ class Detection:
             return result
         return dataclasses.replace(result, events=(*self._ties.tie(result.events, events), *events))
 
-    def _watch(self, result: Result, gross: Gross) -> list[Event]:
+    def _watch(self, result: Result, gross: GrossSignals) -> list[Event]:
         name = result.method.basis.chemistry if result.method.basis else ""
         if (lane := name if name in POLARITIES else "") != self._lane:
             self._lane, self._channel_names = lane, None
@@ -117,7 +117,7 @@ class Detection:
             chemistry.gas = (result.mode, gross.cps)
         return events
 
-    def _is_blind(self, result: Result, gross: Gross, chemistry: Chemistry) -> bool:
+    def _is_blind(self, result: Result, gross: GrossSignals, chemistry: Chemistry) -> bool:
         """Without calibrants or reagent ions the source is at fault, unless a plume has taken them."""
         inlet = chemistry.inlets.get(result.mode)
         lost_reagent = inlet is not None and inlet.reference.known and not gross.normal.scale > 0.0
@@ -126,7 +126,9 @@ class Detection:
         last = chemistry.usual_cps
         return not np.nansum(gross.cps[chemistry.watched.products]) > _OVERWHELMING * last
 
-    def _inlet(self, name: str, result: Result, gross: Gross, events: list[Event]) -> tuple[Inlet, bool]:
+    def _inlet(
+        self, name: str, result: Result, gross: GrossSignals, events: list[Event]
+    ) -> tuple[Inlet, bool]:
         """Also whether the watch on it begins anew."""
         chemistry = self._chemistries[name]
         inlet, duration_s = chemistry.inlets.get(result.mode), float(result.duration_s)
@@ -152,7 +154,7 @@ class Detection:
             inlet = chemistry.inlets[result.mode] = Inlet(watched.places.size, watched.triggers, duration_s)
         return inlet, opened
 
-    def _renew(self, chemistry: Chemistry, result: Result, gross: Gross) -> None:
+    def _renew(self, chemistry: Chemistry, result: Result, gross: GrossSignals) -> None:
         """Doubt the backgrounds that the engine's own learning may just have moved."""
         watched, last = chemistry.watched, chemistry.gross
         footing = (int(result.flags) & _FOOTING, result.instrument.get("resolution", 0.0))
@@ -242,7 +244,7 @@ class Detection:
         self._channel_names = names
 
 
-def _alike(old: Chemistry, watched: Watched, gross: Gross) -> bool:
+def _alike(old: Chemistry, watched: Watched, gross: GrossSignals) -> bool:
     """Whether a new method leaves the watched signals as they were, as a new rate constant does."""
     return (
         old.gross.normalisation == gross.normalisation
@@ -255,7 +257,7 @@ def _alike(old: Chemistry, watched: Watched, gross: Gross) -> bool:
     )
 
 
-def _carried(old: Chemistry | None, watched: Watched, gross: Gross) -> Chemistry:
+def _carried(old: Chemistry | None, watched: Watched, gross: GrossSignals) -> Chemistry:
     """The ions that stay keep their noise. Their level is in doubt, as other settings may have moved it."""
     new = Chemistry(watched, gross)
     if old is None or old.gross.normalisation != gross.normalisation:

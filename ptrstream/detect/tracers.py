@@ -7,10 +7,10 @@ from pathlib import Path
 
 from ptrstream.chem.formula import parse_ion
 from ptrstream.config.text_file import GARBLED, GARBLED_HINT, decode, read_bytes
-from ptrstream.formats.peak_list_csv import split_rows
-from ptrstream.formats.peak_list_header import MAX_TITLE_ROWS
-from ptrstream.formats.peak_list_numbers import decimal_marks, is_empty, read_number
-from ptrstream.formats.peak_table import clean_name
+from ptrstream.formats.peak_lists.delimited import split_rows
+from ptrstream.formats.peak_lists.header import MAX_TITLE_ROWS
+from ptrstream.formats.peak_lists.numbers import decimal_marks, is_empty, read_number
+from ptrstream.formats.peak_lists.peaks import clean_name
 from ptrstream.model import ConfigError, InputError
 
 BUILT_IN = Path(__file__).with_name("tracers.csv")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ptrstream.kernel import inlined_kernel, kernel, lean_kernel
+from ptrstream._support.compiling import inlined_kernel, kernel
 from ptrstream.model import Floats
 
 FIRST_SPECTRA = 5
@@ -87,7 +87,7 @@ class Terms(NamedTuple):
     """The background is noted now and then, to go back to at a gradual rise."""
 
 
-@lean_kernel
+@kernel
 def advance(
     state: Floats, signal: Floats, error: Floats, terms: Terms, seen: NDArray[np.float32], began: Floats
 ) -> int:
@@ -176,7 +176,7 @@ def _noise(row: Floats, terms: Terms) -> tuple[float, float]:
     return white, restless
 
 
-@lean_kernel
+@kernel
 def _test(row: Floats, x: float, variance: float, white: float, restless: float, terms: Terms) -> float:
     base = row[LEVEL] + row[TAIL]
     residual, sigma = x - base, math.sqrt(white)
@@ -266,7 +266,7 @@ def _learn_wander(row: Floats, residual: float, slow: float) -> None:
     row[WANDER] += slow * (row[SMOOTH] ** 2 - row[WANDER])
 
 
-@lean_kernel
+@kernel
 def _follow_dip(row: Floats, x: float, white: float, terms: Terms) -> None:
     """The background waits, so that the way back up is no plume."""
     row[AGE] += 1.0
@@ -281,7 +281,7 @@ def _follow_dip(row: Floats, x: float, white: float, terms: Terms) -> None:
         _rebase(row, row[RECENT], white)
 
 
-@lean_kernel
+@kernel
 def _follow_tail(row: Floats, residual: float, z: float, terms: Terms) -> None:
     """The test goes on above a tail, which is followed down quickly."""
     row[AGE] += 1.0
@@ -295,7 +295,7 @@ def _follow_tail(row: Floats, residual: float, z: float, terms: Terms) -> None:
         _rebase(row, row[LEVEL] + row[TAIL], 0.1 * row[NOISE] ** 2)
 
 
-@lean_kernel
+@kernel
 def _rebase(row: Floats, level: float, doubt: float) -> None:
     # The variances go with the counts. On the way down they are left to be learnt anew: the safe side.
     gain = max(level / max(row[LEVEL], math.sqrt(row[COUNTING]), 1e-30), 1.0) if row[COUNTING] > 0.0 else 1.0
@@ -308,7 +308,7 @@ def _rebase(row: Floats, level: float, doubt: float) -> None:
     row[TAIL] = row[TREND] = row[UP] = row[DOWN] = row[SMOOTH] = 0.0
 
 
-@lean_kernel
+@kernel
 def _start_rise(row: Floats, x: float, gradual: bool) -> float:
     run = max(row[UP_RUN], 1.0)
     row[SLACK] = 0.0
@@ -324,7 +324,7 @@ def _start_rise(row: Floats, x: float, gradual: bool) -> float:
     return run
 
 
-@lean_kernel
+@kernel
 def _follow_rise(row: Floats, x: float, terms: Terms) -> None:
     """It ends well below the level that starts one, or at a small share of its own peak."""
     residual, noise = x - row[LEVEL] - row[TAIL], row[NOISE]
@@ -341,7 +341,7 @@ def _follow_rise(row: Floats, x: float, terms: Terms) -> None:
         _leave_rise(row, min(row[RECENT], x + noise))
 
 
-@lean_kernel
+@kernel
 def _leave_rise(row: Floats, level: float) -> None:
     left = level - row[LEVEL]
     row[PHASE], row[AGE], row[DOWN], row[RECENT] = QUIET, 0.0, 0.0, level

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ptrstream._support.compiling import kernel
+from ptrstream._support.notices import Notices
 from ptrstream.chem.formula import parse_ion
-from ptrstream.config.plumes import Plumes
+from ptrstream.config.sections.plumes import PlumesConfig
 from ptrstream.detect.reference import Reference
-from ptrstream.kernel import lean_kernel
 from ptrstream.model import CHEMISTRY_MARK, Floats, Ints, Mask, Method
-from ptrstream.notices import Notices
 from ptrstream.quantify.columns import Columns
 
 # These rise with humidity and with faults of the source, which are no plumes.
@@ -37,7 +37,7 @@ _NEIGHBOURS = 3
 class Watched:
     """Holds for one method. All arrays but `products` follow `places`."""
 
-    def __init__(self, settings: Plumes, method: Method, columns: Columns, notices: Notices) -> None:
+    def __init__(self, settings: PlumesConfig, method: Method, columns: Columns, notices: Notices) -> None:
         self.method = method
         self.products = _products(method, columns.mz)
         """Whether each column is made from the sample."""
@@ -97,7 +97,7 @@ class Watched:
         return int(apart.argmin()) if near.size == 1 or (near.size and "." in number) else None
 
 
-@lean_kernel
+@kernel
 def _divide(
     cps: Floats,
     cps_err: Floats,

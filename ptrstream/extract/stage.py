@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ptrstream._support.compiling import kernel
+from ptrstream._support.notices import Notices
 from ptrstream.chem.source_ions import SOURCE_IONS
 from ptrstream.config import Config
-from ptrstream.extract.extractor import Extractor
-from ptrstream.extract.look import Later
 from ptrstream.extract.targets import Targets, default_list, default_reagents, given_reagents, with_reagents
-from ptrstream.extract.vendor_sums import VendorSums
+from ptrstream.extract.tof.extractor import TofExtractor
+from ptrstream.extract.tof.vendor_sums import VendorSums
+from ptrstream.extract.unlisted.task import Later
 from ptrstream.extract.view import View
-from ptrstream.kernel import lean_kernel
 from ptrstream.model import (
     NO_FLAGS,
     Basis,
@@ -30,11 +31,10 @@ from ptrstream.model import (
     Signals,
     Spectrum,
 )
-from ptrstream.notices import Notices
 
 if TYPE_CHECKING:
-    from ptrstream.extract.onlooker import Onlooker
     from ptrstream.extract.orbitrap.stream import SparseStream
+    from ptrstream.extract.unlisted.monitor import SpectrumMonitor
 
 # What makes one ion's value doubtful shows in the flags of the whole spectrum too.
 _SHARED_FLAGS = (Flag.SATURATED | Flag.NONLINEAR | Flag.UNRESOLVED).value
@@ -51,7 +51,7 @@ _AXIS_MESSAGES = {
 _AXIS_EVENT_SPACING_NS = 30 * 10**9
 
 
-@lean_kernel
+@kernel
 def _joined(listed: FlagBits, flags: FlagBits, reagents: Ints) -> int:
     joined = np.uint32(0)
     for place in range(listed.size):
@@ -78,7 +78,7 @@ class Extraction:
         self._like_vendor = like_vendor
         self._setup: Setup | None = None
         self._length = 0
-        self._extractor: Extractor | VendorSums | None = None
+        self._extractor: TofExtractor | VendorSums | None = None
         self._targets: Targets | None = None
         self._kind: object = None
         self._basis = Basis((), ())
@@ -88,7 +88,7 @@ class Extraction:
         self._axis_told_ns: int | None = None
         self.watching = False
         """Whether to add the events that take work and bear on no value."""
-        self.onlooker: Onlooker | None = None
+        self.onlooker: SpectrumMonitor | None = None
         self._sparse: SparseStream | None = None
         self._last_is_sparse = False
 
@@ -132,7 +132,7 @@ class Extraction:
             self._prepare(spectrum)
         extractor = self._extractor
         assert extractor and self._targets
-        if self.watching and isinstance(extractor, Extractor):
+        if self.watching and isinstance(extractor, TofExtractor):
             onlooker, unlisted = self._onlooker(), self._config.unlisted.enabled
             rates = extractor.extract(spectrum, onlooker.open_sum)
             shapes, look = onlooker.take(extractor, spectrum, rates, self._targets.peaks, unlisted)
@@ -177,16 +177,16 @@ class Extraction:
         """Of the last spectrum; None without a mass axis. This is quick, and changes nothing."""
         if self._sparse and self._last_is_sparse:
             return self._sparse.view()
-        if isinstance(self._extractor, Extractor) and self._targets:
+        if isinstance(self._extractor, TofExtractor) and self._targets:
             return self._extractor.view(tuple(self._targets.peaks))
         return None
 
-    def _onlooker(self) -> Onlooker:
+    def _onlooker(self) -> SpectrumMonitor:
         if self.onlooker is None:
             # Imported here, so that `process` without events does not wait for it.
-            from ptrstream.extract.onlooker import Onlooker
+            from ptrstream.extract.unlisted.monitor import SpectrumMonitor
 
-            self.onlooker = Onlooker()
+            self.onlooker = SpectrumMonitor()
         return self.onlooker
 
     def _prepare(self, spectrum: Spectrum) -> None:
@@ -218,8 +218,8 @@ class Extraction:
         if self._like_vendor:
             self._extractor = VendorSums(targets.peaks, spectrum)
         else:
-            self._extractor = Extractor(self._config, targets.peaks, targets.reagents, spectrum)
-            if isinstance(earlier, Extractor):
+            self._extractor = TofExtractor(self._config, targets.peaks, targets.reagents, spectrum)
+            if isinstance(earlier, TofExtractor):
                 self._extractor.inherit(earlier)
         self._notices.add(self._extractor.notices)
         self._reagent_places = np.array(targets.reagents, np.int64)

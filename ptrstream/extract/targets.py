@@ -9,7 +9,7 @@ from ptrstream.chem.compounds import built_in_peaks
 from ptrstream.chem.formula import parse_ion
 from ptrstream.chem.source_ions import CLUSTER, HYDRONIUM, SOURCE_IONS
 from ptrstream.config import Config
-from ptrstream.config.chemistries import USUAL_REAGENTS, reagent_ion
+from ptrstream.config.sections.chemistries import USUAL_REAGENTS, reagent_ion
 from ptrstream.model import Peak, Reagent, Setup
 
 # Reagent settings round their masses, at times to whole numbers.

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream.extract.baseline import measure_levels
-from ptrstream.extract.counts import BLOCK, MISSING, Counts, Marks, Recorded
-from ptrstream.extract.dead_time import fill_all
 from ptrstream.extract.ion_pattern import IonPattern
-from ptrstream.extract.lesson import Lesson
-from ptrstream.extract.overlap import Windows
-from ptrstream.extract.peak_shape import KNOTS
+from ptrstream.extract.tof.baseline import measure_baseline
+from ptrstream.extract.tof.counts import BLOCK, MISSING, BadSampleMask, CorrectedSpectrum, RawSpectrum
+from ptrstream.extract.tof.dead_time import correct_all
+from ptrstream.extract.tof.peaks.model import PeakModel
+from ptrstream.extract.tof.peaks.shape import KNOTS
+from ptrstream.extract.tof.windows import Windows
 from ptrstream.model import FlagBits, Floats, Ints, Mask, MassAxis, Peak, Singles
 
 INTACT = np.ones(1)
@@ -30,7 +30,7 @@ class Integrated(NamedTuple):
     intact: Floats
     time_ns: int
     duration_s: float
-    recorded: Recorded
+    recorded: RawSpectrum
     centre_axis: MassAxis
     """The axis that the windows were laid on."""
     axis: MassAxis
@@ -47,24 +47,24 @@ class SpectrumView:
     last: Integrated
     peaks: tuple[Peak, ...]
     pattern: IonPattern
-    lesson: Lesson
+    lesson: PeakModel
     windows: Windows
     block_sums: Singles
-    marks: Marks
+    marks: BadSampleMask
 
     @cached_property
     def signal(self) -> Singles:
         """After dead time; NaN where nothing was recorded."""
         counts = self._counts()
         recorded = self.last.recorded._replace(filled=np.zeros_like(self.marks))
-        fill_all(recorded, counts)
+        correct_all(recorded, counts)
         counts.ions[np.repeat(self.marks & MISSING != 0, BLOCK)] = np.nan
         return counts.ions / np.float32(self.last.duration_s)
 
     def baseline(self, samples: Ints) -> Floats:
         last, axis = self.last, self.last.centre_axis
         dead_share = last.recorded.dead / last.recorded.extractions if last.recorded.extractions else 0.0
-        position, level, _ = measure_levels(
+        position, level, _ = measure_baseline(
             self._counts(), self.lesson.gaps, float(axis.a), float(axis.b), last.unit, dead_share
         )
         if not position.size:
@@ -90,10 +90,10 @@ class SpectrumView:
         own &= np.isfinite(self._line_cps)
         return self._draw(own, first, stop) if own.any() else None
 
-    def _counts(self) -> Counts:
+    def _counts(self) -> CorrectedSpectrum:
         blocks = self.marks.size
         ions, boost = np.zeros(blocks * BLOCK, np.float32), np.ones(blocks, np.float32)
-        return Counts(ions, self.block_sums, boost, self.marks.copy())
+        return CorrectedSpectrum(ions, self.block_sums, boost, self.marks.copy())
 
     @cached_property
     def _line_cps(self) -> Floats:

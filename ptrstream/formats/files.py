@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Iterator
 from datetime import tzinfo
 from pathlib import Path
 
-from ptrstream.formats.hdf5 import SpectrumFile
-from ptrstream.formats.hdf5_access import reading
-from ptrstream.formats.hdf5_vendors import peek_start_ns
-from ptrstream.formats.scans import SUFFIXES, ScanFile, holds_scans, scans_start_ns
-from ptrstream.formats.scans import Damage as Damage
+from ptrstream.formats.hdf5.access import reading
+from ptrstream.formats.hdf5.file import SpectrumFile
+from ptrstream.formats.hdf5.vendors import peek_start_ns
+from ptrstream.formats.orbitrap.scans import SUFFIXES, ScanFile, holds_scans, scans_start_ns
+from ptrstream.formats.orbitrap.scans import DamagedSpectrum as DamagedSpectrum
 from ptrstream.model import InputError
 
 _SUFFIXES = (".h5", ".hdf5", ".hdf", *SUFFIXES)

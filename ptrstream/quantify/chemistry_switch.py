@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from ptrstream.channels import require_channel
+from ptrstream._support.channel_names import require_channel
+from ptrstream._support.notices import Notices
 from ptrstream.config import Config
-from ptrstream.config.chemistries import SETTLE_S, reagent_ion
-from ptrstream.config.modes import JITTER_NS
+from ptrstream.config.sections.chemistries import SETTLE_S, reagent_ion
+from ptrstream.config.sections.modes import JITTER_NS
 from ptrstream.model import NO_FLAGS, Event, Flag, Setup
-from ptrstream.notices import Notices
 
 
 def stated_ion(setup: Setup) -> str | None:

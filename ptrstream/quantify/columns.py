@@ -7,16 +7,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ptrstream._support.notices import Notices
 from ptrstream.chem.compounds import MUCH_FRAGMENTED, built_in_peaks, rate_constant
 from ptrstream.chem.formula import parse_ion
 from ptrstream.chem.isotopes import monoisotopic_fraction
 from ptrstream.config import Config
-from ptrstream.config.calibration import Compound
-from ptrstream.config.chemistries import reagent_ion
+from ptrstream.config.sections.calibration import CompoundConfig
+from ptrstream.config.sections.chemistries import reagent_ion
 from ptrstream.model import Basis, FlagBits, Floats, InputError, Ion, Peak, Singles
-from ptrstream.notices import Notices
-from ptrstream.quantify.collision_rate import collision_rate
-from ptrstream.quantify.fragments import Products
+from ptrstream.quantify.sensitivity.collision_rate import collision_rate
+from ptrstream.quantify.sensitivity.fragments import Products
 from ptrstream.quantify.transmission import transmission
 
 ASSUMED_K = 2.0
@@ -123,7 +123,7 @@ class Columns:
         return place
 
     def _add(
-        self, compound: Compound, terms: dict[int, list[tuple[int, float]]], notices: Notices
+        self, compound: CompoundConfig, terms: dict[int, list[tuple[int, float]]], notices: Notices
     ) -> int | None:
         key = f"the compound {compound.name!r}"
         wanted = [(name, 1.0) for name in compound.ions or (compound.name,)]

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from ptrstream.channels import require_channel
+from ptrstream._support.channel_names import require_channel
+from ptrstream._support.notices import Notices
 from ptrstream.config import Config
 from ptrstream.model import Signals
-from ptrstream.notices import Notices
 
 _SMOOTHING_S = 10.0
 

@@ -5,11 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from ptrstream.channels import require_channel
+from ptrstream._support.channel_names import require_channel
+from ptrstream._support.notices import Notices
 from ptrstream.config import Config
-from ptrstream.config.modes import AMBIENT, CALIBRATION, JITTER_NS, MARK_PREFIX, ZERO, Condition, mode_name
+from ptrstream.config.sections.modes import (
+    AMBIENT,
+    CALIBRATION,
+    JITTER_NS,
+    MARK_PREFIX,
+    ZERO,
+    ConditionConfig,
+    mode_name,
+)
 from ptrstream.model import NO_FLAGS, Flag, Signals
-from ptrstream.notices import Notices
 from ptrstream.quantify.columns import Columns
 
 _LONGEST_GAP_S = 60.0
@@ -90,7 +98,7 @@ class Modes:
                 return None if None in outcomes else name
         return self._default
 
-    def _reading(self, condition: Condition, signals: Signals) -> float:
+    def _reading(self, condition: ConditionConfig, signals: Signals) -> float:
         if condition.channel:
             return signals.channels.get(self._channels[condition.channel], math.nan)
         place = self._ions[condition.ion] if condition.ion else None

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ptrstream._support.compiling import summing_kernel
+from ptrstream._support.notices import Notices
 from ptrstream.chem.formula import parse_ion
 from ptrstream.config import Config
-from ptrstream.kernel import summing_kernel
 from ptrstream.model import NO_FLAGS, Basis, Flag, Peak, Signals, Singles
-from ptrstream.notices import Notices
 from ptrstream.quantify.columns import Columns
 from ptrstream.quantify.own_reagent import OwnReagent
 from ptrstream.quantify.reactor import Conditions
@@ -27,7 +27,7 @@ _DEPLETED = 0.05
 _CLUSTER_MZ = np.array([parse_ion(ion).mz for ion in ("H7O3+", "H9O4+")])
 
 
-class Normal(NamedTuple):
+class NormalisationFactors(NamedTuple):
     """An ion of cluster weight w has ``ncps = cps * scale / (1 + w * clusters)``."""
 
     scale: float
@@ -86,7 +86,7 @@ class Normaliser:
         conditions: Conditions | None,
         reactor: Mapping[str, float],
         has_pressure: bool,
-    ) -> Normal:
+    ) -> NormalisationFactors:
         if self._own:
             return self._to_intensity(signals, self._own)
         if self.method == "internal":
@@ -94,7 +94,7 @@ class Normaliser:
         (total, error, first, first_error), latest, latest_error = self._reagents(signals)
         state = {"reagent_cps": total} if total > 0.0 else {}
         if self.method == "none":
-            return Normal(1.0, 0.0, 0.0, 0.0, math.nan, NO_FLAGS, state)
+            return NormalisationFactors(1.0, 0.0, 0.0, 0.0, math.nan, NO_FLAGS, state)
         flags = NO_FLAGS if total > 0.0 else Flag.NO_REAGENT
         pressure = NORMAL_PRESSURE_MBAR / reactor.get("pressure_mbar", math.nan) if has_pressure else 1.0
         scale = NORMAL_CPS / first * pressure
@@ -110,11 +110,11 @@ class Normaliser:
             yield_per_ppb = 1e-18 * conditions.reaction_time_s * conditions.density
             kinetics = NORMAL_CPS * pressure * yield_per_ppb / self.first_transmission
         clusters = total / first - 1.0
-        return Normal(
+        return NormalisationFactors(
             scale, clusters, error, first_error, kinetics, flags, state, latest / total, latest_error / total
         )
 
-    def _to_intensity(self, signals: Signals, own: OwnReagent) -> Normal:
+    def _to_intensity(self, signals: Signals, own: OwnReagent) -> NormalisationFactors:
         """A plain ratio. Intensities of different ions share no scale that would tell the depletion."""
         if self.method != "internal":
             factors = np.array([reagent.factor for reagent in signals.basis.reagents])
@@ -126,11 +126,11 @@ class Normaliser:
         total, error = own.add(*read)
         state = {"reagent_cps": total} if total > 0.0 else {}
         if self.method == "none":
-            return Normal(1.0, 0.0, 0.0, 0.0, math.nan, NO_FLAGS, state)
+            return NormalisationFactors(1.0, 0.0, 0.0, 0.0, math.nan, NO_FLAGS, state)
         # Where no reagent ion is named, none is missing.
         is_lost = not state and (self.method == "internal" or bool(signals.basis.reagents))
         flags = Flag.NO_REAGENT if is_lost else NO_FLAGS
-        return Normal(NORMAL_CPS / total, 0.0, error, error, math.nan, flags, state, 1.0, error)
+        return NormalisationFactors(NORMAL_CPS / total, 0.0, error, error, math.nan, flags, state, 1.0, error)
 
     def _reagents(self, signals: Signals) -> tuple[tuple[float, float, float, float], float, float]:
         """Averaged: all reagent ions and their relative error, then the same of the first alone.
@@ -156,14 +156,16 @@ class Normaliser:
         average = self._average.add(signals.time_ns, signals.duration_s, total, variance, first)
         return average, total, math.sqrt(variance)
 
-    def _to_internal_standard(self, signals: Signals) -> Normal:
+    def _to_internal_standard(self, signals: Signals) -> NormalisationFactors:
         rate = error = math.nan
         if self._internal is not None and self._average:
             cps, cps_err = signals.cps.item(self._internal), signals.cps_err.item(self._internal)
             rate, error, _, _ = self._average.add(signals.time_ns, signals.duration_s, cps, cps_err**2)
         if not rate > 0.0:
-            return Normal(math.nan, 0.0, error, error, math.nan, Flag.NO_REAGENT, {})
-        return Normal(NORMAL_CPS / rate, 0.0, error, error, math.nan, NO_FLAGS, {"reagent_cps": rate})
+            return NormalisationFactors(math.nan, 0.0, error, error, math.nan, Flag.NO_REAGENT, {})
+        return NormalisationFactors(
+            NORMAL_CPS / rate, 0.0, error, error, math.nan, NO_FLAGS, {"reagent_cps": rate}
+        )
 
 
 @summing_kernel

@@ -7,9 +7,9 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from ptrstream.channels import letters, require_channel
+from ptrstream._support.channel_names import letters, require_channel
+from ptrstream._support.notices import Notices
 from ptrstream.config import Config
-from ptrstream.notices import Notices
 
 _BOLTZMANN = 1.380649e-23
 _TOWNSEND_V_CM2 = 1e-17

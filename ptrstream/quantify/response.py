@@ -6,17 +6,17 @@ import math
 
 import numpy as np
 
+from ptrstream._support.compiling import kernel
+from ptrstream._support.notices import Notices
 from ptrstream.config import Config
-from ptrstream.config.modes import CALIBRATION, ZERO
-from ptrstream.kernel import kernel, lean_kernel
+from ptrstream.config.sections.modes import CALIBRATION, ZERO
 from ptrstream.model import Flag, FlagBits, Floats, Origin, Quality, Signals, Singles
-from ptrstream.notices import Notices
-from ptrstream.quantify import detection_limit
-from ptrstream.quantify.background import Background
+from ptrstream.quantify.calibration.records import Records
 from ptrstream.quantify.columns import Columns
-from ptrstream.quantify.normalise import Normal
-from ptrstream.quantify.records import Records
-from ptrstream.quantify.sensitivity import Sensitivities
+from ptrstream.quantify.normalise import NormalisationFactors
+from ptrstream.quantify.sensitivity.sensitivities import Sensitivities
+from ptrstream.quantify.zeros import detection_limit
+from ptrstream.quantify.zeros.background import Background
 
 # The record of quality is renewed when the reactor has moved the sensitivities by this much.
 _RENEWING_CHANGE = 0.05
@@ -24,7 +24,7 @@ _RENEWING_CHANGE = 0.05
 _OUTDATING_CHANGE = 0.1
 
 
-@lean_kernel
+@kernel
 def _to_ppb(
     cps: Floats,
     error: Floats,
@@ -35,7 +35,7 @@ def _to_ppb(
     ppb: Singles,
     ppb_err: Singles,
 ) -> None:
-    """Fill in ppb and its counting error. `normal` is the first four fields of a `Normal`."""
+    """Fill in ppb and its counting error. `normal` is the first four fields of a `NormalisationFactors`."""
     first_scale, clusters, all_error, first_error = normal
     for k in range(cps.size):
         scale, per_ncps = first_scale / (1.0 + weights[k] * clusters), 1.0 / sensitivity[k]
@@ -119,7 +119,9 @@ class Response:
         columns, factors = self._columns, self.sensitivities.factors
         return columns.combine(signals.cps, factors), columns.combine_errors(signals.cps_err, factors)
 
-    def convert(self, cps: Floats, error: Floats, normal: Normal, humidity: float) -> tuple[Singles, Singles]:
+    def convert(
+        self, cps: Floats, error: Floats, normal: NormalisationFactors, humidity: float
+    ) -> tuple[Singles, Singles]:
         """ppb and its counting error, from the columns' `rates`."""
         sensitivities = self.sensitivities
         sensitivity = sensitivities.at(normal.kinetics, humidity)

@@ -1,247 +1,91 @@
-"""The quantify stage: signals in, results out."""
+"""One quantify stage for each reagent ion, so that their zeros, calibrations and names never mix."""
 
 from __future__ import annotations
 
+import dataclasses
 import json
-import math
 from collections.abc import Iterable, Mapping
-from importlib import metadata
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ptrstream.config import Config
-from ptrstream.config.recorded import engine_settings
-from ptrstream.model import Basis, Event, Flag, Floats, Method, Result, Signals, Singles
-from ptrstream.notices import Notices
-from ptrstream.quantify.background import zeros_needed
-from ptrstream.quantify.calibrator import Calibrator
-from ptrstream.quantify.columns import Columns
-from ptrstream.quantify.gatherer import Gathered, Gatherer
-from ptrstream.quantify.humidity import Humidity
-from ptrstream.quantify.modes import Modes
-from ptrstream.quantify.normalise import Normal, Normaliser
-from ptrstream.quantify.purity import Purity
-from ptrstream.quantify.reactor import Reactor
-from ptrstream.quantify.records import CALIBRATION_EVENT, ZERO_EVENT, Records, read_calibration, read_zero
-from ptrstream.quantify.response import Response
-
-_FIELD_CHANGE = 0.05
+from ptrstream.config.sections.chemistries import POLARITIES
+from ptrstream.model import CHEMISTRY_MARK, Event, Flag, Method, Result, Signals
+from ptrstream.quantify.quantifier import Quantified, Quantifier
 
 
-class Gross(NamedTuple):
-    """The columns' rates in one spectrum, before any zero or sensitivity, and the way from there to ppb."""
+class QuantifyStage:
+    def __init__(self, configs: Mapping[str, Config], like_vendor: bool) -> None:
+        """`configs` is `Config.by_chemistry`."""
+        self._configs, self._like_vendor = dict(configs), like_vendor
+        self._stages = {"": Quantifier(configs[""], like_vendor)}
+        self._methods: dict[str, tuple[Method, Method]] = {}
+        self._last = ""
 
-    cps: Floats
-    cps_err: Floats
-    normal: Normal
-    normalisation: str
-    columns: Columns
-    response: Response
-    humidity: float
-    has_ppb: bool = True
-
-    def to_ppb(self) -> tuple[Floats, Floats]:
-        """``ppb = ncps * first - second``. NaN where there is no ppb."""
-        per_ncps = 1.0 / self.response.sensitivities.at(self.normal.kinetics, self.humidity)
-        if not self.has_ppb:
-            per_ncps = np.full(per_ncps.size, np.nan)
-        return per_ncps, self.response.background.at(self.humidity) * per_ncps
-
-
-class Observed(NamedTuple):
-    """All of one spectrum that no zero or calibration bears on."""
-
-    mode: str
-    flags: Flag
-    normal: Normal
-    humidity: float
-    instrument: dict[str, float]
-    events: tuple[Event, ...]
-
-
-class Quantification:
-    gross: Gross
-    """Of the last spectrum."""
-
-    def __init__(self, config: Config, like_vendor: bool) -> None:
-        self._config = config
-        self._like_vendor = like_vendor
-        self._notices = Notices()
-        self._modes = Modes(config)
-        self._records: dict[str, Records] = {}
-        self._basis: Basis | None = None
-        self._channel_names: tuple[str, ...] | None = None
-        self._calibrator: Calibrator | None = None
-        self._normaliser: Normaliser | None = None
-        self._field: tuple[float, float] | None = None
-        self._humidity = Humidity()
-        self._has_pressure = False
-
-    def restore(self, events: Iterable[Event]) -> None:
-        """Before the first spectrum, take up the zeros and calibrations among `events`, oldest first."""
-        for event in events:
-            if event.type in (ZERO_EVENT, CALIBRATION_EVENT):
-                records = self._records.setdefault(event.data["normalisation"], Records())
-                if event.type == ZERO_EVENT:
-                    records.add_zero(read_zero(event.data), zeros_needed(self._config))
-                else:
-                    records.add_calibration(read_calibration(event.data))
-
-    def inherit(self, old: Quantification) -> None:
-        """Keep the zeros, calibrations and mode of a stage with other settings."""
-        self._records, self._notices, self._normaliser = old._records, old._notices, old._normaliser
-        self._humidity = old._humidity
-        self._modes.inherit(old._modes)
+    def process(self, signals: Signals) -> Quantified:
+        name = signals.basis.chemistry
+        stage = self._stage(name)
+        if name != self._last:
+            # The inlet's valves move, and need their settling time, whichever reagent ion is on.
+            stage._modes.inherit(self._stage(self._last)._modes)
+            self._last = name
+        quantified = stage.process(signals)
+        if not name:
+            return quantified
+        result, gross = quantified
+        return Quantified(self._labelled(result, name), gross._replace(has_ppb=self._has_section(name)))
 
     def finish(self) -> tuple[Event, ...]:
-        """At the end of the data: the events of a zero or calibration that was still under way."""
-        return self._take(self._gatherer.finish()) if self._calibrator else ()
+        """At the end of the data: the events of the zeros and calibrations that were still under way."""
+        return tuple(_named(event, name) for name, stage in self._stages.items() for event in stage.finish())
 
-    def observe(self, signals: Signals) -> Observed:
-        """The first half of `process`, in place of which it may be called."""
-        events = signals.events
-        names = tuple(signals.channels)
-        rebind = names != self._channel_names or signals.basis is not self._basis
-        if rebind:
-            self._reactor = Reactor(self._config, signals.basis.reactor_channels, names, self._notices)
-        conditions, reactor = self._reactor.read(signals.channels)
-        gained_pressure = self._reactor.has_pressure and not self._has_pressure
-        if signals.basis is not self._basis or gained_pressure or self._field_moved(reactor):
-            events += self._prepare(signals.basis, reactor)
-            rebind = True
-        normaliser, columns = self._normaliser, self._columns
-        assert normaliser
-        if rebind:
-            self._bind(names)
+    def restore(self, events: Iterable[Event]) -> None:
+        for event in events:
+            if (name := event.data.get("chemistry", "")) in self._configs:
+                self._stage(name).restore([event])
 
-        mode, flags = self._modes.tell(signals)
-        normal = normaliser.normalise(signals, conditions, reactor, self._has_pressure)
-        instrument = {**signals.instrument, **reactor, **normal.state}
-        if "reagent_cps" in instrument and columns.hydronium:
-            instrument |= self._purity.ratios(signals.instrument)
-            if columns.has_cluster and normaliser.method == "reagent" and not self._like_vendor:
-                # A table of count rates has no source ions but its reagent columns.
-                instrument.setdefault("cluster_ratio", normal.clusters)
-        humidity = self._humidity.read(signals, instrument.get("cluster_ratio"))
-        if signals.flags or normal.flags:
-            flags |= signals.flags | normal.flags
-        if not self._like_vendor:
-            ended, flags = self._gatherer.observe(signals, self._modes, flags, normal, humidity)
-            if ended:
-                events += self._take(ended)
-        if math.isnan(normal.kinetics * normal.scale):
-            flags |= self._explain(signals, normal, conditions is not None)
-        return Observed(mode, flags, normal, humidity, instrument, events)
+    def inherit(self, old: QuantifyStage) -> None:
+        for name in old._stages.keys() & self._configs.keys():
+            self._stage(name).inherit(old._stages[name])
+        self._last = old._last if old._last in self._configs else ""
 
-    def process(self, signals: Signals) -> Result:
-        mode, flags, normal, humidity, instrument, events = self.observe(signals)
-        assert self._calibrator
-        response, columns = self._calibrator.response, self._columns
-        rates = response.rates(signals)
-        self.gross = Gross(*rates, normal, self._normalisation, columns, response, humidity)
-        ppb, ppb_err = response.convert(*rates, normal, humidity)
-        quality = response.quality(normal.kinetics, humidity)
-        for key, time_ns in (("zero_age_s", quality.zero_ns), ("calibration_age_s", quality.calibration_ns)):
-            if time_ns is not None:
-                instrument[key] = max((signals.time_ns - time_ns) * 1e-9, 0.0)
-        cps, cps_err = signals.cps, signals.cps_err
-        if columns.terms:
-            cps = _listed_first(cps, columns.combine(cps, columns.term_factor))
-            cps_err = _listed_first(cps_err, columns.combine_errors(cps_err, columns.term_factor))
-        return Result(
-            run=signals.run,
-            seq=signals.seq,
-            time_ns=signals.time_ns,
-            duration_s=signals.duration_s,
-            mode=mode,
-            flags=flags,
-            axis=signals.axis,
-            residual_ppm=signals.residual_ppm,
-            method=self._method,
-            cps=cps,
-            cps_err=cps_err,
-            ppb=ppb,
-            ppb_err=ppb_err,
-            ion_flags=columns.combine_flags(signals.ion_flags) | response.ion_flags(normal.kinetics),
-            reagent_cps=signals.reagent_cps,
-            reagent_cps_err=signals.reagent_cps_err,
-            instrument=instrument,
-            channels=signals.channels,
-            events=events + self._notices.take(signals.time_ns),
-            quality=quality,
-        )
+    def _stage(self, name: str) -> Quantifier:
+        if name not in self._stages:
+            self._stages[name] = Quantifier(self._configs[name], self._like_vendor)
+        return self._stages[name]
 
-    def _take(self, gathered: Gathered | None) -> tuple[Event, ...]:
-        return self._calibrator.take(gathered) if self._calibrator else ()
+    def _has_section(self, name: str) -> bool:
+        return any(chemistry.name == name for chemistry in self._configs[""].chemistries)
 
-    def _field_moved(self, reactor: Mapping[str, float]) -> bool:
-        """Estimated rate constants depend on E/N."""
-        if not (self._columns.needs_field and "e_n_td" in reactor and "temperature_c" in reactor):
-            return False
-        return self._field is None or abs(reactor["e_n_td"] / self._field[0] - 1.0) > _FIELD_CHANGE
-
-    def _prepare(self, basis: Basis, reactor: Mapping[str, float]) -> tuple[Event, ...]:
-        config, notices = self._config, self._notices
-        events = self.finish()
-        self._has_pressure = self._reactor.has_pressure or (self._has_pressure and basis is self._basis)
-        if "e_n_td" in reactor and "temperature_c" in reactor:
-            self._field = (reactor["e_n_td"], reactor["temperature_c"])
-        columns = self._columns = Columns(config, basis, self._field, self._like_vendor, notices)
-        if columns.needs_field and self._field is None:
-            notices.add(["to estimate k, set reactor.e_n_td and reactor.temperature_c"])
-        normaliser = Normaliser(config, basis, columns, self._like_vendor, notices)
-        if self._normaliser:
-            normaliser.keep_averages(self._normaliser)
-        # Zeros and sensitivities hold only for the reagent ions and normalisation that made them.
-        reagents = "+".join(f"{reagent.mz:.0f}x{reagent.factor:g}" for reagent in basis.reagents)
-        pressure = "no-pressure" if normaliser.method == "reagent" and not self._has_pressure else ""
-        key = " ".join(filter(None, (normaliser.method, config.normalisation.ion, reagents, pressure)))
-        self._normalisation: str = key
-        records = self._records.setdefault(key, Records())
-        self._calibrator = Calibrator(
-            config, columns, normaliser, records, key, notices, active=not self._like_vendor
-        )
-        self._gatherer: Gatherer = Gatherer(config, columns, self._calibrator.standard)
-        self._purity = Purity(columns.points)
-        settings: dict[str, Any] = engine_settings(config) | {
-            "version": metadata.version("ptrstream"),
-            "like_vendor": self._like_vendor,
-        }
-        settings["transmission"]["points"] = columns.points
-        self._method = Method(columns.ions, basis.reagents, json.dumps(settings, sort_keys=True), basis)
-        self._basis, self._normaliser = basis, normaliser
-        return events
-
-    def _bind(self, names: tuple[str, ...]) -> None:
-        self._modes.bind(self._columns, names, self._notices)
-        self._gatherer.bind(names, self._notices)
-        self._humidity.bind(self._config, names, self._notices)
-        self._channel_names = names
-
-    def _explain(self, signals: Signals, normal: Normal, has_conditions: bool) -> Flag:
-        """Say why kinetics gives no ppb."""
-        assert self._normaliser
-        if self._normaliser.method != "reagent":
-            if not self._config.standard.ppb:
-                self._notices.add(["with this normalisation, ppb needs a calibration or a given sensitivity"])
-            return Flag(0)
-        if not signals.basis.counted:
-            self._notices.add(
-                ["intensities are not counts: ppb needs reagent.ions and a given or measured sensitivity"]
-            )
-        elif not has_conditions:
-            self._notices.add(self._reactor.missing)
-            return Flag.NO_REACTOR
-        if Flag.NO_REAGENT in normal.flags and Flag.NO_AXIS not in signals.flags:
-            masses = " and ".join(f"{reagent.mz:.3f}" for reagent in signals.basis.reagents)
-            where = f"at m/z {masses}" if masses else "known for these data"
-            self._notices.add(
-                [f"no ppb while there is no reagent signal {where}; reagent.ions can name other ions"]
-            )
-        return Flag(0)
+    def _labelled(self, result: Result, name: str) -> Result:
+        events = tuple(_named(event, name) for event in result.events)
+        first = name not in self._methods
+        if first or self._methods[name][0] is not result.method:
+            self._methods[name] = (result.method, renamed(result.method, name))
+        result = dataclasses.replace(result, method=self._methods[name][1], events=events)
+        if self._has_section(name):
+            return result
+        # The list, its k and the standard are those of another reagent ion.
+        if first:
+            events += (Event("notice", result.time_ns, lacks_section(name)),)
+        empty = np.full(result.ppb.size, np.nan, np.float32)
+        flags = result.flags | Flag.NO_REAGENT
+        return dataclasses.replace(result, ppb=empty, ppb_err=empty, flags=flags, events=events, quality=None)
 
 
-def _listed_first(listed: Singles, columns: Floats) -> Singles:
-    """A listed ion's cps is always its own, whatever compound it is reported as."""
-    return np.concatenate([listed, columns[listed.size :]]).astype(np.float32)
+def lacks_section(name: str) -> str:
+    if name in POLARITIES:
+        return f'no ppb in the {name} scans: [[chemistries]] has no section named "{name}"'
+    return f"no ppb while the reagent ion is {name}, only cps: [[chemistries]] has no section for it"
+
+
+def _named(event: Event, name: str) -> Event:
+    if not name or event.type == "chemistry":
+        return event
+    return Event(event.type, event.time_ns, f"{name}: {event.message}", {**event.data, "chemistry": name})
+
+
+def renamed(method: Method, name: str) -> Method:
+    ions = tuple(dataclasses.replace(ion, name=f"{ion.name}{CHEMISTRY_MARK}{name}") for ion in method.ions)
+    settings = json.dumps(json.loads(method.settings) | {"chemistry": name}, sort_keys=True)
+    return dataclasses.replace(method, ions=ions, settings=settings)

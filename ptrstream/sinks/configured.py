@@ -6,19 +6,19 @@ from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 from ptrstream.config import Config
-from ptrstream.config.influxdb import InfluxDB
-from ptrstream.config.notify import Mqtt, Webhook, check_targets
+from ptrstream.config.sections.influxdb import InfluxDBConfig
+from ptrstream.config.sections.notify import MqttConfig, WebhookConfig, check_targets
 from ptrstream.model import ConfigError, Event
-from ptrstream.sinks.follower import Follower
-from ptrstream.sinks.lane import Lane
-from ptrstream.sinks.packing import pack
-from ptrstream.sinks.protocol import Answer, Sink, Unavailable
+from ptrstream.sinks.delivery.follower import Follower
+from ptrstream.sinks.delivery.packing import pack
+from ptrstream.sinks.delivery.protocol import Answer, Sink, Unavailable
+from ptrstream.sinks.delivery.worker import SinkWorker
 from ptrstream.store.database import StoreError
 from ptrstream.store.delivery import EVENTS
-from ptrstream.store.ledger import Span
+from ptrstream.store.delivery_record import Span
 
 if TYPE_CHECKING:
-    from ptrstream.sinks.courier import Courier
+    from ptrstream.sinks.notify.notifier import Notifier
 
 _ONE_TRY_S = 30.0
 _Record = Callable[[Event], Awaitable[None]]
@@ -38,7 +38,11 @@ class Following(Protocol):
 
 def sink_names(config: Config) -> list[str]:
     """The names under which the store knows the sinks. Needs no secret."""
-    targets: list[InfluxDB | Mqtt | Webhook] = [*config.influxdb, *config.mqtt, *config.webhook]
+    targets: list[InfluxDBConfig | MqttConfig | WebhookConfig] = [
+        *config.influxdb,
+        *config.mqtt,
+        *config.webhook,
+    ]
     return list(dict.fromkeys(target.sink_name for target in targets))
 
 
@@ -48,7 +52,7 @@ def open_followers(config: Config, record: _Record) -> list[Following]:
     followers += _couriers(config, record)
     for target in dict.fromkeys(config.mqtt):
         if target.values:
-            from ptrstream.sinks.mqtt_values import LiveValues
+            from ptrstream.sinks.notify.mqtt_values import LiveValues
 
             followers.append(LiveValues(target, config, record))
     return followers
@@ -81,7 +85,7 @@ async def deliver_pending(config: Config) -> list[Answer]:
 
 async def _newest_events(sink: Sink, config: Config) -> Answer:
     """The store's entries stay as they are: they are the daemon's, and a point sent twice is one point."""
-    lane = Lane(sink, config.store.path, lambda text: None)
+    lane = SinkWorker(sink, config.store.path, lambda text: None)
     try:
         await lane.open()
         feed = next(feed for feed in lane.feeds if feed.log == EVENTS)
@@ -102,13 +106,13 @@ def _sinks(config: Config) -> list[Sink]:
     return [open_sink(config, name) for name in dict.fromkeys(t.sink_name for t in config.influxdb)]
 
 
-def _couriers(config: Config, record: _Record | None) -> "list[Courier]":
+def _couriers(config: Config, record: _Record | None) -> "list[Notifier]":
     """`record` is None where there is no daemon."""
-    listed: list[Mqtt | Webhook] = [*config.mqtt, *config.webhook]
+    listed: list[MqttConfig | WebhookConfig] = [*config.mqtt, *config.webhook]
     if not (targets := list(dict.fromkeys(listed))):
         return []
-    from ptrstream.sinks.courier import Channel, Courier
-    from ptrstream.sinks.mqtt import MqttChannel
+    from ptrstream.sinks.notify.mqtt import MqttChannel
+    from ptrstream.sinks.notify.notifier import Channel, Notifier
 
     try:
         check_targets(config.mqtt, config.source)
@@ -118,13 +122,13 @@ def _couriers(config: Config, record: _Record | None) -> "list[Courier]":
     for target in targets:
         if (name := target.sink_name) in channels:
             raise ConfigError(f"{name} is listed twice with different settings; each needs a name of its own")
-        if isinstance(target, Mqtt):
+        if isinstance(target, MqttConfig):
             channels[name] = MqttChannel(target, config, station=record is not None)
         else:
-            from ptrstream.sinks.webhook import WebhookChannel
+            from ptrstream.sinks.notify.webhook import WebhookChannel
 
             channels[name] = WebhookChannel(target, config.instrument.name)
-    return [Courier(channel, config.store.path, record) for channel in channels.values()]
+    return [Notifier(channel, config.store.path, record) for channel in channels.values()]
 
 
 def open_sink(config: Config, name: str) -> Sink:
@@ -138,13 +142,13 @@ def open_sink(config: Config, name: str) -> Sink:
     return _influxdb(target, config.instrument.name)
 
 
-def _influxdb(target: InfluxDB, instrument: str) -> Sink:
-    from ptrstream.sinks.influxdb import InfluxSink
+def _influxdb(target: InfluxDBConfig, instrument: str) -> Sink:
+    from ptrstream.sinks.influxdb.sink import InfluxSink
 
     if target.database is not None:
-        from ptrstream.sinks.influxdb_v1 import V1Api
+        from ptrstream.sinks.influxdb.v1 import V1Api
 
         return InfluxSink(target, instrument, V1Api)
-    from ptrstream.sinks.influxdb_v2 import V2Api
+    from ptrstream.sinks.influxdb.v2 import V2Api
 
     return InfluxSink(target, instrument, V2Api)

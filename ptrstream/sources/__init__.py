@@ -39,19 +39,19 @@ def open_source(config: Config) -> Source:
     if source is None:
         raise ConfigError('the config has no [source]: add one with kind = "files" and a path, or "zmq"')
     if source.kind == "zmq":
-        from ptrstream.sources.zmq_source import ZmqSource
+        from ptrstream.sources.zmq.source import ZmqSource
 
         return ZmqSource(source)
     if source.kind == "forward":
-        from ptrstream.sources.forward_source import ForwardSource
+        from ptrstream.sources.zmq.forward_source import ForwardSource
 
         return ForwardSource(source, config.instrument.timezone)
     if source.kind == "ionicon":
-        from ptrstream.sources.ionicon_source import IoniconSource
+        from ptrstream.sources.ionicon.source import IoniconSource
 
         return IoniconSource(source)
 
-    from ptrstream.sources.file_source import FileSource
+    from ptrstream.sources.files.source import FileSource
 
     store = config.store.path
     ledger = (store.parent if store.is_file() else store) / "files-read.jsonl"

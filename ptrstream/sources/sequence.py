@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
 
-from ptrstream.formats.plain_text import iso_time
+from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Event, Spectrum
 
 _RUNS = 64

@@ -16,8 +16,8 @@ from ptrstream.alarms.lateness import LATE_S
 from ptrstream.alarms.station import disk_fault, silence_fault
 from ptrstream.alarms.words import span
 from ptrstream.config import Config
-from ptrstream.config.modes import MARK_PREFIX
-from ptrstream.formats.plain_text import iso_time
+from ptrstream.config.sections.modes import MARK_PREFIX
+from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Flag
 from ptrstream.sinks.configured import sink_names
 from ptrstream.status.pulse import Pulse

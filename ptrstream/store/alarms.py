@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ptrstream.formats.plain_text import iso_time, one_line
+from ptrstream.formats.output.plain_text import iso_time, one_line
 from ptrstream.model import Event
 from ptrstream.store import rows
 from ptrstream.store.database import connect, naming_errors, store_file, transaction

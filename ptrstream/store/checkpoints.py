@@ -28,7 +28,7 @@ SCHEMA = (
 
 
 @dataclass(frozen=True, slots=True)
-class Place:
+class StreamPosition:
     """A point in the stream."""
 
     source: str
@@ -44,10 +44,10 @@ class Place:
         return json.dumps(asdict(self))
 
 
-def read_place(connection: sqlite3.Connection, *, latest: bool = False) -> Place | None:
+def read_place(connection: sqlite3.Connection, *, latest: bool = False) -> StreamPosition | None:
     """The place of the checkpoint, or with `latest` that of the last result."""
     found = connection.execute(f"SELECT place FROM {'latest_place' if latest else 'checkpoint'}").fetchall()
-    return Place(**json.loads(found[0][0])) if found else None
+    return StreamPosition(**json.loads(found[0][0])) if found else None
 
 
 def read_state(connection: sqlite3.Connection, file: Path) -> bytes | None:
@@ -60,7 +60,7 @@ def read_state(connection: sqlite3.Connection, file: Path) -> bytes | None:
     return None
 
 
-def write(connection: sqlite3.Connection, file: Path, place: Place, state: bytes) -> None:
+def write(connection: sqlite3.Connection, file: Path, place: StreamPosition, state: bytes) -> None:
     """On return this checkpoint, and all that was stored before it, will outlast a power cut."""
     with naming_errors(file):
         found = connection.execute("SELECT slot FROM checkpoint").fetchall()

@@ -6,7 +6,7 @@ Everything up to a sink's head has been taken, but for its spans. A span is stil
 import sqlite3
 from collections.abc import Iterable
 
-from ptrstream.config.notify import MQTT_PREFIX, WEBHOOK_PREFIX
+from ptrstream.config.sections.notify import MQTT_PREFIX, WEBHOOK_PREFIX
 
 RESULTS, EVENTS = "results", "events"
 _LAST_ID = 2**62

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ptrstream.model import Event, Flag, Method, Quality, Result, Spectrum
 from ptrstream.store import alarms, marks, records, rows
-from ptrstream.store.checkpoints import Place
+from ptrstream.store.checkpoints import StreamPosition
 from ptrstream.store.database import StoreUnwritable, naming_errors, transaction, write_back
 from ptrstream.store.reader import StoreReader
 from ptrstream.store.space import log_pages
@@ -38,7 +38,7 @@ class Store(StoreReader):
         self,
         result: Result,
         settings: str | None = None,
-        place: Place | None = None,
+        place: StreamPosition | None = None,
         memory: Mapping[str, str | None] | None = None,
     ) -> bool:
         """Commit `result` and its events. False if its spectrum was there already, and stays as it was.

@@ -1,6 +1,7 @@
 """The store's format. Version N is what the first N migrations make; a released one never changes."""
 
-from ptrstream.store import alarms, checkpoints, delivery, final, history, marks, outside, records
+from ptrstream.store import alarms, checkpoints, delivery, final, marks, outside, records
+from ptrstream.store.history import summaries as history
 
 _1_THE_LOG = (
     # A Method as JSON. Results refer to it, so each knows the settings that made it.

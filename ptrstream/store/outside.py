@@ -21,7 +21,7 @@ SCHEMA: tuple[str, ...] = (
 )
 
 
-class Reading(NamedTuple):
+class OutsideReading(NamedTuple):
     channel: str
     time_ns: int
     value: float
@@ -29,7 +29,7 @@ class Reading(NamedTuple):
     """When it arrived. For a state, up to when a change would have been heard."""
 
 
-def add(connection: sqlite3.Connection, readings: Iterable[Reading]) -> None:
+def add(connection: sqlite3.Connection, readings: Iterable[OutsideReading]) -> None:
     connection.executemany("INSERT OR REPLACE INTO outside_readings VALUES (?, ?, ?, ?)", readings)
 
 
@@ -43,14 +43,16 @@ def still_heard(connection: sqlite3.Connection, channel: str, since_ns: int, now
     )
 
 
-def latest(connection: sqlite3.Connection, channel: str, time_ns: int) -> Reading | None:
+def latest(connection: sqlite3.Connection, channel: str, time_ns: int) -> OutsideReading | None:
     """The last reading at or before `time_ns`."""
     rows = connection.execute(
         """SELECT time_ns, value, heard_ns FROM outside_readings
         WHERE channel = ? AND time_ns <= ? ORDER BY time_ns DESC LIMIT 1""",
         (channel, time_ns),
     ).fetchall()
-    return next((Reading(channel, at, math.nan if v is None else v, heard) for at, v, heard in rows), None)
+    return next(
+        (OutsideReading(channel, at, math.nan if v is None else v, heard) for at, v, heard in rows), None
+    )
 
 
 def channels_if_stored(connection: sqlite3.Connection, spectrum: Spectrum) -> dict[str, float] | None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice, takewhile
 from typing import NamedTuple
 
-from ptrstream.config.store import Store as Limits
+from ptrstream.config.sections.store import StoreConfig as Limits
 from ptrstream.store import alarms, checkpoints, outside, records
 from ptrstream.store.database import transaction, write_back
 from ptrstream.store.delivery import taken_through, unneeded

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ptrstream.formats.event_json import data_json
+from ptrstream.formats.output.event_json import data_json
 from ptrstream.model import Basis, Event, Flag, Ion, MassAxis, Method, Peak, Quality, Reagent, Result
 
 _ARRAYS = {

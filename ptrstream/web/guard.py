@@ -9,7 +9,7 @@ from urllib.parse import parse_qs
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from ptrstream.config.web import is_loopback
+from ptrstream.config.sections.web import is_loopback
 
 _HOST = re.compile(r"(?:\[(?P<ipv6>[0-9a-f:.]+)\]|(?P<name>[\w.-]+))(?::(?P<port>[0-9]{1,5}))?", re.ASCII)
 _POLICY = (

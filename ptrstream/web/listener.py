@@ -6,11 +6,11 @@ import logging
 
 from aiohttp import web
 
-from ptrstream.config.web import Web
+from ptrstream.config.sections.web import WebConfig
 from ptrstream.status import Monitor
 from ptrstream.web import page
-from ptrstream.web.api import Api
-from ptrstream.web.api_live import Live
+from ptrstream.web.api.live import Live
+from ptrstream.web.api.routes import Api
 from ptrstream.web.guard import add_headers, guard
 from ptrstream.web.metrics import CONTENT_TYPE, metrics_text
 
@@ -19,7 +19,7 @@ _MAX_BODY_BYTES = 1 << 16
 _CLOSE_S = 0.2
 
 
-async def listen(settings: Web, token: str | None, monitor: Monitor, live: Live | None) -> None:
+async def listen(settings: WebConfig, token: str | None, monitor: Monitor, live: Live | None) -> None:
     """Runs until cancelled. A port that cannot be had is reported once and tried again."""
     # aiohttp logs a traceback for each malformed request, and quotes its headers, token and all.
     silent = logging.Logger(__name__, logging.CRITICAL + 1)

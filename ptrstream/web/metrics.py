@@ -8,7 +8,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CollectorRegistry, CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ptrstream.formats.plain_text import one_line
+from ptrstream.formats.output.plain_text import one_line
 from ptrstream.status.report import Report
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

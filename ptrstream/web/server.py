@@ -4,7 +4,7 @@ import asyncio
 
 from ptrstream.config import Config
 from ptrstream.status import Monitor
-from ptrstream.web.api_live import Live
+from ptrstream.web.api.live import Live
 
 
 async def serve(config: Config, monitor: Monitor, live: Live | None = None) -> None:
@@ -14,7 +14,7 @@ async def serve(config: Config, monitor: Monitor, live: Live | None = None) -> N
         await monitor.beat()
         return
     token = config.web.read_token()
-    from ptrstream.web.api_summaries import summarise
+    from ptrstream.web.api.summaries import summarise
     from ptrstream.web.listener import listen
 
     parts = monitor.beat(), listen(config.web, token, monitor, live), summarise(config.store.path, monitor)

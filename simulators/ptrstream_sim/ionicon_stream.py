@@ -10,11 +10,11 @@ from collections.abc import Iterable
 import aiomqtt
 from pydantic import ValidationError
 
-from ptrstream.config.mqtt import Broker
-from ptrstream.formats.ionicon_cycle import CYCLE_TOPIC
-from ptrstream.formats.ionicon_settings import SETTINGS_TOPIC
+from ptrstream.config.sections.mqtt import BrokerConfig
+from ptrstream.formats.ionicon.cycle import CYCLE_TOPIC
+from ptrstream.formats.ionicon.settings import SETTINGS_TOPIC
 from ptrstream.model import ConfigError, InputError, Spectrum
-from ptrstream.mqtt_client import client_factory
+from ptrstream.mqtt.client import client_factory
 from ptrstream_sim.timing import paced
 from ptrstream_sim.writers.ionicon_payload import cycle_payload, settings_payload
 from ptrstream_sim.writers.ionitof import IonitofWriter
@@ -31,7 +31,7 @@ def publish(
     Each run is a measurement, and an idle cycle ends the last. A broker does not wait for subscribers.
     """
     try:
-        broker = Broker(url=url)
+        broker = BrokerConfig(url=url)
     except ValidationError as error:
         raise ConfigError(
             f"the broker's url {error.errors()[0]['msg'].removeprefix('Value error, ')}"
@@ -43,7 +43,7 @@ def publish(
         raise InputError(f"{broker.url}: cannot publish: {error}") from None
 
 
-async def _publish(spectra: Iterable[Spectrum], broker: Broker) -> int:
+async def _publish(spectra: Iterable[Spectrum], broker: BrokerConfig) -> int:
     sent, settings, remaining = 0, b"", iter(spectra)
     first = last = None
     async with client_factory(broker)() as client:
@@ -65,7 +65,7 @@ async def _publish(spectra: Iterable[Spectrum], broker: Broker) -> int:
     return sent
 
 
-async def _refuse_an_instrument(client: aiomqtt.Client, broker: Broker) -> None:
+async def _refuse_an_instrument(client: aiomqtt.Client, broker: BrokerConfig) -> None:
     """A real server retains its state, which the simulator never does. Its settings must not be replaced."""
     await client.subscribe(_STATE_TOPIC)
     with contextlib.suppress(TimeoutError):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ptrstream.kernel import kernel
+from ptrstream._support.compiling import kernel
 from ptrstream.model import Floats, MassAxis
 from ptrstream_sim.scenario import Shape
 

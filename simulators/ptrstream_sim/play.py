@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable
 
 import zmq
 
-from ptrstream.formats.wire import TOPIC, encode
+from ptrstream.formats.wire.spectrum import TOPIC, encode
 from ptrstream.model import Spectrum
-from ptrstream.sources.zmq_guard import Listener
+from ptrstream.sources.zmq.guard import Listener
 from ptrstream_sim.timing import POLL_S, paced
 
 _QUEUED_SPECTRA = 16

@@ -6,7 +6,7 @@ import csv
 from pathlib import Path
 from typing import TextIO
 
-from ptrstream.formats.plain_text import iso_time
+from ptrstream.formats.output.plain_text import iso_time
 from ptrstream_sim.instrument import Truth
 from ptrstream_sim.sparse import Truth as SparseTruth
 

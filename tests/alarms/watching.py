@@ -3,9 +3,9 @@
 from types import SimpleNamespace
 
 from ptrstream import Config
-from ptrstream.alarms.watch import Watch
+from ptrstream.alarms.monitor import AlarmMonitor
 from ptrstream.store.log import Store
-from tests.results import result_of
+from tests.support.results import result_of
 
 
 class Watching:
@@ -14,13 +14,13 @@ class Watching:
         self.store = Store(folder)
         self.config = Config.model_validate({"store": {"path": folder}, "alarms": dict(alarms), **sections})
         clock = SimpleNamespace(time_ns=lambda: round(self.now_s * 1e9), monotonic=lambda: self.now_s)
-        monkeypatch.setattr("ptrstream.alarms.watch.time", clock)
+        monkeypatch.setattr("ptrstream.alarms.monitor.time", clock)
         self.restart()
 
     def restart(self, alarms=None):
         if alarms is not None:
             self.config = Config.model_validate({"alarms": alarms})
-        self.watch = Watch(self.config, self.store.connection, self.store.file)
+        self.watch = AlarmMonitor(self.config, self.store.connection, self.store.file)
         self.keep(self.watch.configure(self.config))
 
     def keep(self, events):

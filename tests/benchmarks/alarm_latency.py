@@ -18,14 +18,14 @@ from pathlib import Path
 
 import zmq
 
-from ptrstream.formats.plain_text import iso_time
-from ptrstream.formats.wire import encode
+from ptrstream.formats.output.plain_text import iso_time
+from ptrstream.formats.wire.spectrum import encode
 from ptrstream_sim.benchmark import _made_up_ions, benchmark_settings
 from ptrstream_sim.instrument import Instrument
 from ptrstream_sim.scenario import Scenario
 from tests.benchmarks.live_latency import IONS, RATE_HZ, report, wait_until
-from tests.mosquitto import Listener, Mosquitto
-from tests.servers import free_port
+from tests.support.mosquitto import Listener, Mosquitto
+from tests.support.servers import free_port
 
 MAX_MS = 100
 LOW_PPB, LIMIT_PPB, HIGH_PPB = 1, 50, 150

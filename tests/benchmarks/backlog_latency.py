@@ -16,12 +16,12 @@ import numpy as np
 
 from ptrstream.config import Config
 from ptrstream.sinks.configured import open_sink, sink_names
-from ptrstream.sinks.follower import Follower
+from ptrstream.sinks.delivery.follower import Follower
 from ptrstream.store.delivery import backlog
 from ptrstream.store.log import Store
 from tests.benchmarks.day_offline import results
-from tests.servers import Influxd
 from tests.sinks.following import ask
+from tests.support.servers import Influxd
 
 IONS, BACKLOG, LIVE, INTERVAL_S, LIMIT_MS = 1_000, 10_000, 300, 0.1, 250
 

@@ -6,7 +6,7 @@ python -m tests.benchmarks.calibrated_day [--duration-s 2] [--spectra 5000]
 import argparse
 import sys
 
-from tests.calibrated_day import IN_STANDARD, LEFT_OUT, coverage, day, worst_hour
+from tests.support.calibrated_day import IN_STANDARD, LEFT_OUT, coverage, day, worst_hour
 
 
 def main():

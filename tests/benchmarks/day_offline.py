@@ -19,13 +19,13 @@ import numpy as np
 import psutil
 
 from ptrstream.config import Config
-from ptrstream.formats.line_protocol import LineEncoder
+from ptrstream.formats.output.line_protocol import LineEncoder
 from ptrstream.sinks.configured import open_followers
 from ptrstream.store.database import store_file
 from ptrstream.store.delivery import backlog
 from ptrstream.store.log import Store
-from tests.results import method_of, result_of
-from tests.servers import Influxd
+from tests.support.results import method_of, result_of
+from tests.support.servers import Influxd
 
 ALLOWED_GROWTH_MB = 25
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from ptrstream.formats.plain_text import iso_time
-from tests.exported import ICT, NOON_NS, Site, method, result
+from ptrstream.formats.output.plain_text import iso_time
+from tests.support.exported import ICT, NOON_NS, Site, method, result
 
 MOST_GROWTH_MB = 15
 

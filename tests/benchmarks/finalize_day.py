@@ -9,11 +9,11 @@ import time
 from pathlib import Path
 
 from ptrstream.config import load_config
-from ptrstream.quantify.stage import Quantification
+from ptrstream.quantify.quantifier import Quantifier
 from ptrstream.store.log import Store
 from ptrstream_sim.instrument import Instrument
-from tests.calibrated_day import IN_STANDARD, VALVE
-from tests.simulated import scenario
+from tests.support.calibrated_day import IN_STANDARD, VALVE
+from tests.support.simulated import scenario
 
 CONFIG = "".join(
     f'[[modes]]\nname = "{mode}"\nchannel = "{VALVE}"\nequals = {value}\nsettle_s = 5\n'
@@ -32,8 +32,8 @@ def fill(path):
         {"mode": m, "start_s": 300 * n, "duration_s": 300} for n, m in enumerate(("zero", "calibration"))
     ]
     instrument = Instrument(scenario(ions, spectra=900, valves=valves))
-    stage = Quantification(load_config(path), False)
-    made = [stage.process(instrument.signals(seq)[0]) for seq in range(900)]
+    stage = Quantifier(load_config(path), False)
+    made = [stage.process(instrument.signals(seq)[0]).result for seq in range(900)]
     with Store(path.parent / "store") as store:
         store.connection.execute("PRAGMA synchronous = OFF")
         for seq in range(86_400):

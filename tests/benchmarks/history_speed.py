@@ -19,12 +19,12 @@ import numpy as np
 
 from ptrstream.config import Config
 from ptrstream.status import Monitor
-from ptrstream.store import history
 from ptrstream.store.database import transaction
+from ptrstream.store.history import summaries as history
 from ptrstream.store.log import Store
 from ptrstream.web.server import serve
-from tests.results import START_NS, method_of, result_of
-from tests.servers import free_port
+from tests.support.results import START_NS, method_of, result_of
+from tests.support.servers import free_port
 
 SPIKE_PPB = 500.0
 LIMIT_S = 1.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ptrstream.model import Peak
-from tests.bench_top import PER_K, Bench
+from tests.support.drift_tube import PER_K, Bench
 
 TABLE = ((21.0, 0.3), (33.0, 0.45), (59.0, 0.7), (79.0, 0.85), (107.0, 0.95), (181.0, 1.0), (400.0, 1.0))
 STANDARDS = {

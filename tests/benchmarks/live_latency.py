@@ -22,11 +22,11 @@ import numpy as np
 import psutil
 import zmq
 
-from ptrstream.formats.wire import encode
+from ptrstream.formats.wire.spectrum import encode
 from tests.benchmarks.process_speed import high_water_bytes
 from tests.benchmarks.timed_daemon import REQUEST
 from tests.benchmarks.workload import CYCLE, Workload, check_events
-from tests.servers import Influxd, free_port
+from tests.support.servers import Influxd, free_port
 
 RATE_HZ = 10
 IONS = 1_000

@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 
-from tests.plume_air import announced, engine, false_plumes, signals
+from tests.support.plume_air import announced, engine, false_plumes, signals
 
 # With fewer counts no test can find 99% at this rate of false plumes: the plume's own noise is too large.
 LEAST_COUNTS = 100
@@ -18,9 +18,9 @@ LEAST_COUNTS = 100
 def cost_ms(ions=843, spectra=2_000):
     stages, spent = engine(), 0.0
     for row in signals(np.tile(np.geomspace(0.1, 1e4, ions), (spectra, 1))):
-        result = stages._quantification.process(row)
+        quantified = stages._quantification.process(row)
         start = time.thread_time()
-        stages._detection.process(result, stages._quantification.gross)
+        stages._detection.process(*quantified)
         spent += (time.thread_time() - start) * (row.seq >= 100)
     return 1e3 * spent / (spectra - 100)
 

@@ -17,7 +17,7 @@ from ptrstream.cli import main as ptrstream
 from ptrstream.store.log import Store
 from tests.benchmarks.history_speed import build
 from tests.benchmarks.workload import Workload
-from tests.results import method_of, result_of
+from tests.support.results import method_of, result_of
 
 REPEATS = 5
 STORED_IONS = 30

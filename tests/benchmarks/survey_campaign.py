@@ -11,7 +11,7 @@ import numpy as np
 from ptrstream.cli import main as ptrstream
 from ptrstream_sim.benchmark import benchmark_settings
 from ptrstream_sim.scenario import Scenario
-from tests.surveyed import record, rows_of, score
+from tests.support.surveyed import record, rows_of, score
 
 
 def campaign(spectra, seed=0):

@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 
 from ptrstream.cli import main as ptrstream
-from tests.surveyed import rows_of
-from tests.surveyed_sparse import IODIDE, NITRATE, ROOM_AIR, molecules, record, scenario, score
+from tests.support.surveyed import rows_of
+from tests.support.surveyed_sparse import IODIDE, NITRATE, ROOM_AIR, molecules, record, scenario, score
 
 CAMPAIGNS = {
     "nitrate": (NITRATE, ("NO3-", "NO3-", "-"), ()),

@@ -12,8 +12,8 @@ REQUEST = struct.Struct("<qq")
 
 
 def add_stopwatches(folder):
-    from ptrstream.formats.wire import Decoder
-    from ptrstream.sinks.influxdb_v1 import V1Api
+    from ptrstream.formats.wire.spectrum import Decoder
+    from ptrstream.sinks.influxdb.v1 import V1Api
     from ptrstream.status import Monitor
 
     # Files and not lists, so that measuring adds nothing to the memory that is measured.

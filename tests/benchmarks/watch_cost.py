@@ -15,9 +15,9 @@ from pathlib import Path
 import psutil
 
 from ptrstream.model import Spectrum
-from ptrstream.sources.file_source import FileSource
-from ptrstream.sources.ledger import Ledger, Mark
-from tests.instrument_files import START_S, OtherProcess, TofDaq
+from ptrstream.sources.files.journal import Ledger, Mark
+from ptrstream.sources.files.source import FileSource
+from tests.support.instrument_files import START_S, OtherProcess, TofDaq
 
 POLL_S = 0.1
 SETTLE_S = 8

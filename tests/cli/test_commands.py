@@ -15,7 +15,7 @@ from ptrstream import Event, load_config
 from ptrstream.cli.messages import EventLog, compile_notice
 from ptrstream_sim.scenario import Stored
 from tests.cli.commands import call, simulated_file, started
-from tests.servers import wait_for
+from tests.support.servers import wait_for
 
 COMMANDS = [
     "demo",
@@ -50,7 +50,7 @@ def test_version_and_help(capsys):
 
 @pytest.mark.parametrize("command", COMMANDS[:5])
 def test_the_manual_has_every_option(capsys, command):
-    manual = (Path(__file__).parents[2] / "docs/commands.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/reference/commands.md").read_text(encoding="utf-8")
     status, out, _ = call(capsys, command, "--help")
     assert status == 0
     assert [option for option in re.findall(r"--[a-z-]+", out) if option not in manual] == []

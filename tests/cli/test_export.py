@@ -9,7 +9,7 @@ from ptrstream.cli import main
 from ptrstream.config import Config
 from ptrstream.engine import Engine
 from ptrstream.formats.files import open_file
-from tests.exported import ARCHIVE, ICT, Site, method, result
+from tests.support.exported import ARCHIVE, ICT, Site, method, result
 
 
 def test_the_plain_csv_is_that_of_process(tmp_path):

@@ -5,8 +5,8 @@ import tracemalloc
 
 import pytest
 
+from ptrstream._support.compiling import kernel
 from ptrstream.cli.messages import EventLog, describe, log
-from ptrstream.kernel import kernel
 from ptrstream.model import Event
 
 

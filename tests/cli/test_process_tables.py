@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ptrstream.cli.batch_run import BatchRun
-from ptrstream.formats.trace_table_time import Clock, number_format
+from ptrstream.campaign.process.run import BatchRun
+from ptrstream.formats.tables.times import Clock, number_format
 
 REACTOR = "[reactor]\nlength_cm = 9.5\nvoltage_v = 450\npressure_mbar = 2.0\ntemperature_c = 50\n"
 PEAKS = "name,ion,mz,k\nketone,,59.049,3\n"

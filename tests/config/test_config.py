@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ptrstream.config import Config, load_config
-from ptrstream.config.chemistries import Chemistry
+from ptrstream.config.sections.chemistries import ChemistryConfig
 from ptrstream.config.toml_file import read_toml
 from ptrstream.model import ConfigError
 
 DOCS = Path(__file__).parents[2] / "docs"
-MANUAL = (DOCS / "configuration.md").read_text(encoding="utf-8")
+MANUAL = (DOCS / "reference/configuration.md").read_text(encoding="utf-8")
 
 
 @pytest.fixture
@@ -46,7 +46,7 @@ def models(annotation):
 
 def documented_keys(section):
     """The keys in the tables under each heading that names `section`, and under its subheadings."""
-    for page in sorted(DOCS.glob("*.md")):
+    for page in sorted(DOCS.rglob("*.md")):
         text = re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL | re.MULTILINE)
         depth, in_key_table = 0, False
         for line in text.splitlines():
@@ -65,7 +65,7 @@ def test_the_manual_names_every_key_and_no_other(section):
     keys = {key for model in models(Config.model_fields[section].annotation) for key in model.model_fields}
     if section == "chemistries":
         # The sections within it are documented where they stand alone.
-        keys = set(Chemistry.model_fields)
+        keys = set(ChemistryConfig.model_fields)
     assert set(documented_keys(section)) == keys
 
 

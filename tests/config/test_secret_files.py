@@ -1,23 +1,23 @@
 import pytest
 
-from ptrstream.config.influxdb import InfluxDB
-from ptrstream.config.mqtt import Broker
-from ptrstream.config.notify import Webhook
-from ptrstream.config.web import Web
+from ptrstream.config.sections.influxdb import InfluxDBConfig
+from ptrstream.config.sections.mqtt import BrokerConfig
+from ptrstream.config.sections.notify import WebhookConfig
+from ptrstream.config.sections.web import WebConfig
 from ptrstream.model import ConfigError
 
 URL = "http://127.0.0.1:1"
 SECRET = URL + "/s3cret-s3cret"
 TOKENS = {
-    "influxdb token": lambda file: InfluxDB(url=URL, bucket="b", org="o", token_file=file).read_token(),
-    "web": lambda file: Web(token_file=file).read_token(),
-    "webhook": lambda file: Webhook(url_file=file).read_url(),
+    "influxdb token": lambda file: InfluxDBConfig(url=URL, bucket="b", org="o", token_file=file).read_token(),
+    "web": lambda file: WebConfig(token_file=file).read_token(),
+    "webhook": lambda file: WebhookConfig(url_file=file).read_url(),
 }
 PASSWORDS = {
-    "influxdb": lambda file: InfluxDB(
+    "influxdb": lambda file: InfluxDBConfig(
         url=URL, database="d", username="u", password_file=file
     ).read_password(),
-    "mqtt": lambda file: Broker(url="127.0.0.1", username="u", password_file=file).read_password(),
+    "mqtt": lambda file: BrokerConfig(url="127.0.0.1", username="u", password_file=file).read_password(),
 }
 
 

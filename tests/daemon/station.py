@@ -9,7 +9,7 @@ from ptrstream import Config, StoreReader
 from ptrstream.daemon import Daemon
 from ptrstream.daemon.settings import Settings
 from ptrstream.store.database import FILE_NAME
-from tests.servers import wait_for
+from tests.support.servers import wait_for
 
 
 class Tape:

@@ -2,7 +2,7 @@ import pytest
 
 from ptrstream_sim.sparse import SparseInstrument, SparseScenario
 from tests.daemon.station import Station, Tape, contents, settings_for
-from tests.servers import wait_for
+from tests.support.servers import wait_for
 
 
 def test_an_average_outlives_a_restart_and_hides_no_gap(tmp_path):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from ptrstream.daemon.conditions import Conditions
 from ptrstream.model import NO_FLAGS, Flag, Spectrum
-from tests.results import START_NS
+from tests.support.results import START_NS
 
 
 def events_of(rows, *, restarts=False):

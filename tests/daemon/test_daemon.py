@@ -97,7 +97,7 @@ def test_an_endless_source_is_held_back_and_a_stop_loses_nothing_received(tmp_pa
 
 
 def test_a_hanging_server_holds_up_neither_the_others_nor_the_exit(tmp_path, spectra, influxd, monkeypatch):
-    monkeypatch.setattr("ptrstream.sinks.influxdb.TIMEOUT_S", 1e6)
+    monkeypatch.setattr("ptrstream.sinks.influxdb.sink.TIMEOUT_S", 1e6)
     database = influxd.new_database_name()
     with socket.create_server(("127.0.0.1", 0)) as mute:
         urls = (f"http://127.0.0.1:{mute.getsockname()[1]}", influxd.url)

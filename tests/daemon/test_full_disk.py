@@ -8,8 +8,8 @@ from ptrstream.store.database import FILE_NAME
 from ptrstream_sim.instrument import Instrument
 from tests.cli.commands import simulated_file, started
 from tests.daemon.station import Station, Tape, contents, settings_for, sql
-from tests.servers import free_port, wait_for
-from tests.simulated import scenario
+from tests.support.servers import free_port, wait_for
+from tests.support.simulated import scenario
 
 
 @pytest.fixture(scope="module")

@@ -18,8 +18,8 @@ from ptrstream_sim.instrument import Instrument
 from ptrstream_sim.writers import write_file
 from tests.cli.commands import call, simulated_file, started
 from tests.daemon.station import Station, Tape, contents, settings_for, sql
-from tests.servers import wait_for
-from tests.simulated import AIR, scenario
+from tests.support.servers import wait_for
+from tests.support.simulated import AIR, scenario
 
 SECTIONS = """
 [[modes]]

@@ -11,8 +11,8 @@ from ptrstream.daemon.schedule import Schedule
 from ptrstream.store import checkpoints
 from ptrstream_sim.instrument import Instrument
 from tests.daemon.station import Station, Tape, contents, settings_for, sql
-from tests.servers import wait_for
-from tests.simulated import scenario
+from tests.support.servers import wait_for
+from tests.support.simulated import scenario
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ from ptrstream.daemon.settings import SettingsFiles
 from ptrstream_sim.instrument import Instrument
 from tests.cli.commands import simulated_file
 from tests.daemon.station import Station, Tape, sql
-from tests.servers import wait_for
-from tests.simulated import scenario
+from tests.support.servers import wait_for
+from tests.support.simulated import scenario
 
 BASE = '[source]\npath = "raw"\n[peaks]\nlist = "peaks.csv"\n'
 

@@ -10,10 +10,10 @@ import yaml
 
 from deploy.grafana.generate import dashboards
 from ptrstream_sim.instrument import Instrument
-from tests.calibrated_day import MODES
 from tests.daemon.station import Station, Tape, settings_for
-from tests.servers import wait_for
-from tests.simulated import scenario
+from tests.support.calibrated_day import MODES
+from tests.support.servers import wait_for
+from tests.support.simulated import scenario
 
 GRAFANA = Path(__file__).parents[2] / "deploy/grafana"
 FILES = {path.name: path.read_text(encoding="utf-8") for path in sorted(GRAFANA.glob("dashboards/*.json"))}

@@ -15,7 +15,7 @@ from paho.mqtt import MQTTException
 from paho.mqtt.publish import single
 
 from ptrstream.config import load_config
-from tests.servers import free_port, wait_for
+from tests.support.servers import free_port, wait_for
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 

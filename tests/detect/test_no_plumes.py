@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ptrstream.model import Flag
-from tests.plume_air import MODES, at, engine, false_plumes, plumes, steady
-from tests.simulated import AIR, run, scenario
+from tests.support.plume_air import MODES, at, engine, false_plumes, plumes, steady
+from tests.support.simulated import AIR, run, scenario
 
 SECONDS = np.arange(900)
 

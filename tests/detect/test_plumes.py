@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ptrstream.engine import capture_state, carry_over, load_state
-from tests.plume_air import NAMES, announced, at, engine, events, feed, plumes, signals, steady
+from tests.support.plume_air import NAMES, announced, at, engine, events, feed, plumes, signals, steady
 
 BENZENE, TOLUENE, ACETONE = map(NAMES.index, ("benzene", "toluene", "acetone"))
 

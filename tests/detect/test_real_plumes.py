@@ -4,8 +4,8 @@ import json
 
 import pytest
 
+from ptrstream.campaign.process.run import BatchRun
 from ptrstream.chem.compounds import built_in_peaks
-from ptrstream.cli.batch_run import BatchRun
 from ptrstream.config import Config
 from ptrstream.engine import Engine
 from ptrstream.formats.files import open_file

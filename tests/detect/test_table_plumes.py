@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from ptrstream.cli.batch_run import BatchRun
-from tests.plume_air import at, engine, signals, steady
+from ptrstream.campaign.process.run import BatchRun
+from tests.support.plume_air import at, engine, signals, steady
 
 
 def test_a_plume_that_is_open_when_a_table_ends_is_written(tmp_path):
@@ -24,6 +24,6 @@ def test_a_plume_that_is_open_when_a_table_ends_is_written(tmp_path):
 
 def test_the_reagent_columns_give_the_cluster_ratio():
     stage = engine()._quantification
-    ratios = [stage.process(row).instrument["cluster_ratio"] for row in signals(steady(100))]
+    ratios = [stage.process(row).result.instrument["cluster_ratio"] for row in signals(steady(100))]
     duty_cycle = np.sqrt(39 / 21)
     assert np.mean(ratios) == pytest.approx(800 * 243 / (10_000 * 487) / duty_cycle, rel=0.02)

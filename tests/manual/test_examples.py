@@ -20,14 +20,14 @@ import zmq
 
 from ptrstream import Engine, load_config, read_peak_list
 from ptrstream.cli import main
-from ptrstream.formats.wire import Decoder
+from ptrstream.formats.wire.spectrum import Decoder
 from ptrstream_sim.instrument import Instrument
 from ptrstream_sim.scenario import Scenario, built_in
 from ptrstream_sim.writers import write_file
 from tests.cli.commands import call, simulated, started
 from tests.manual.pages import PAGES, blocks, command_lines
-from tests.servers import free_port, wait_for
-from tests.surveyed_sparse import IODIDE, record, scenario
+from tests.support.servers import free_port, wait_for
+from tests.support.surveyed_sparse import IODIDE, record, scenario
 
 SPECTRA = 90
 STATION = """
@@ -110,7 +110,7 @@ def desk(station, tmp_path, monkeypatch):
     for name in ("raw", "campaign", "week2"):
         shutil.copytree(station.folder / "raw", tmp_path / name)
     (tmp_path / "archive").mkdir()
-    (tmp_path / "traces.csv").write_text(blocks("csv", "docs/tables.md")[0][1], "utf-8")
+    (tmp_path / "traces.csv").write_text(blocks("csv", "docs/guide/tables.md")[0][1], "utf-8")
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
@@ -162,7 +162,7 @@ def test_commands_and_programs(capsys, station, desk, page):
             else:
                 status, out, said = call(capsys, *arguments)
                 assert status == 0, (line, out, said)
-    for _, program in blocks("python", page) if page != "docs/forward.md" else ():
+    for _, program in blocks("python", page) if page != "docs/guide/forward.md" else ():
         exec(program.replace('"store"', repr(str(station.folder / "store"))), {})
         assert capsys.readouterr().out
 
@@ -181,7 +181,7 @@ def test_messages_are_understood():
             "mz": mz,
         }
         spectra = []
-        for _, program in blocks("python", "docs/forward.md"):
+        for _, program in blocks("python", "docs/guide/forward.md"):
             exec(program, names)
             spectra.append(Decoder().decode(daemon.recv_multipart()))
     dense, sparse = spectra
@@ -202,18 +202,18 @@ def test_queries_find_data(station, influxd):
 
 @pytest.mark.parametrize(("page", "text"), blocks("toml"), ids=[page for page, _ in blocks("toml")])
 def test_settings_are_taken(tmp_path, page, text):
-    if page == "docs/simulator.md":
+    if page == "docs/reference/simulator.md":
         assert Instrument(Scenario.model_validate(tomllib.loads(text))).measure(0)
         return
     (tmp_path / "station.toml").write_text(text, "utf-8")
     for name in re.findall(r'list = "(.*)"', text):
-        (tmp_path / name).write_text(blocks("csv", "docs/peak-lists.md")[0][1], "utf-8")
+        (tmp_path / name).write_text(blocks("csv", "docs/guide/peak-lists.md")[0][1], "utf-8")
     config = load_config(tmp_path / "station.toml")
     assert np.isfinite(Engine(config).process(simulated(1)[0][0]).cps).any()
 
 
 def test_the_peak_list_is_read(tmp_path):
-    ((_, text),) = blocks("csv", "docs/peak-lists.md")
+    ((_, text),) = blocks("csv", "docs/guide/peak-lists.md")
     (tmp_path / "peaks.csv").write_text(text, "utf-8")
     assert [peak.ion for peak in read_peak_list(tmp_path / "peaks.csv")] == ["C6H7+", "C3H7O+", None, None]
 

@@ -11,7 +11,7 @@ import pytest
 import ptrstream
 from ptrstream import Config, Flag
 from ptrstream.cli import _COMMANDS
-from ptrstream.config.alarms import SEVERITIES
+from ptrstream.config.sections.alarms import SEVERITIES
 from ptrstream.store.log import Store
 from tests.cli.commands import call
 from tests.manual.pages import PAGES, ROOT, prose, quoted, rows, sections
@@ -84,7 +84,9 @@ def documented(section):
 
 def test_every_section_has_a_reference():
     assert {section for section in REFERENCE if "." not in section} == set(Config.model_fields)
-    assert [name for name in Config.model_fields if f"[{name}]" not in PAGES["docs/configuration.md"]] == []
+    assert [
+        name for name in Config.model_fields if f"[{name}]" not in PAGES["docs/reference/configuration.md"]
+    ] == []
 
 
 @pytest.mark.parametrize("section", REFERENCE)
@@ -122,12 +124,12 @@ def first_column(text, heading):
 
 
 def test_every_flag_and_alarm_is_explained():
-    assert first_column(PAGES["docs/flags.md"], "flag") == {flag.text for flag in Flag}
-    assert first_column(PAGES["docs/alarms.md"], "rule") == set(SEVERITIES)
+    assert first_column(PAGES["docs/reference/flags.md"], "flag") == {flag.text for flag in Flag}
+    assert first_column(PAGES["docs/guide/alarms.md"], "rule") == set(SEVERITIES)
 
 
 def test_the_public_names_and_the_tables_of_the_store_are_those_described(tmp_path):
-    page = sections("docs/outputs.md")
+    page = sections("docs/reference/outputs.md")
     assert {name.partition("(")[0] for name in first_column(page["python"], "name")} == set(ptrstream.__all__)
     with Store(tmp_path) as store:
         tables = store.connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ptrstream.model import Flag
-from tests.calibrated_day import MODES
-from tests.simulated import run_signals, scenario
+from tests.support.calibrated_day import MODES
+from tests.support.simulated import run_signals, scenario
 
 ACETONE = {"name": "acetone", "ion": "C3H7O+", "k": 3.0, "ppb": 10, "background_ppb": 5}
 CONFIG = {"modes": MODES}

@@ -10,10 +10,10 @@ import pytest
 from ptrstream.config import Config
 from ptrstream.engine import Engine, capture_state, carry_over, load_state, restore_records
 from ptrstream.model import Flag, Origin
-from ptrstream.quantify.stage import Quantification
+from ptrstream.quantify.quantifier import Quantifier
 from ptrstream_sim.instrument import Instrument
-from tests.calibrated_day import IN_STANDARD, LEFT_OUT, MODES, coverage, day, worst_hour
-from tests.simulated import run_signals, scenario
+from tests.support.calibrated_day import IN_STANDARD, LEFT_OUT, MODES, coverage, day, worst_hour
+from tests.support.simulated import run_signals, scenario
 
 IONS = [
     {"name": name, "ion": ion, "k": k, "ppb": 10, "background_ppb": 1, "calibration_ppb": 20}
@@ -163,7 +163,7 @@ def test_a_retuned_reactor_flags_the_old_sensitivities():
 
 
 def test_what_is_under_way_at_the_end_of_the_data_can_be_had():
-    stage = Quantification(Config.model_validate(CONFIG), False)
+    stage = Quantifier(Config.model_validate(CONFIG), False)
     assert stage.finish() == ()
     run_signals(cycles(1, spectra=35), stage=stage)
     assert [event.type for event in stage.finish()] == ["calibration"]
@@ -220,7 +220,7 @@ def test_a_calibration_without_a_pressure_does_not_serve_with_one():
     scene = cycles(1, stored={"reactor": False})
     assert worst(run_signals(scene, stage=old._quantification)) < 0.01
     carry_over(old, new)
-    assert np.isnan(new._quantification.process(Instrument(scene).signals(59)[0]).ppb).all()
+    assert np.isnan(new._quantification.process(Instrument(scene).signals(59)[0]).result.ppb).all()
 
 
 @pytest.mark.parametrize("settings", [{}, {"efficiency": 1.3, "stored_is_wrong": True}])
@@ -236,7 +236,7 @@ def test_precision_is_honest():
 
 
 def test_the_manuals_configs_calibrate_the_simulator():
-    page = (Path(__file__).parents[2] / "docs" / "calibration.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/guide/calibration.md").read_text(encoding="utf-8")
     configs = [tomllib.loads(text) for text in re.findall(r"```toml\n(.*?)```", page, re.DOTALL)]
     assert all(Config.model_validate(config) for config in configs)
     ionicon, vocus = (config for config in configs if "instrument" in config)

@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from ptrstream import snapshot
+from ptrstream._support import snapshot
+from ptrstream._support.notices import Notices
 from ptrstream.config import Config
 from ptrstream.model import Basis, Origin, Peak, Reagent
-from ptrstream.notices import Notices
-from ptrstream.quantify.collision_rate import collision_rate
 from ptrstream.quantify.columns import Columns
-from tests.bench_top import PER_K, Bench, peak
+from ptrstream.quantify.sensitivity.collision_rate import collision_rate
 from tests.benchmarks.left_out import root
+from tests.support.drift_tube import PER_K, Bench, peak
 
-MANUAL = (Path(__file__).parents[2] / "docs/sensitivities.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs/guide/sensitivities.md").read_text(encoding="utf-8")
 EXAMPLES = re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)
 PEAKS = [
     peak("formaldehyde", "CH3O+", 2.0),

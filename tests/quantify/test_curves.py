@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from ptrstream.model import Flag, Origin, Peak
-from ptrstream.quantify.regression import orthogonal_line
-from ptrstream.quantify.sigmoids import fit_sigmoids
-from ptrstream.quantify.taipale_curve import fit_taipale
-from tests.bench_top import FLAT, PER_K, Bench, peak
+from ptrstream.quantify.calibration.regression import orthogonal_line
+from ptrstream.quantify.sensitivity.sigmoids import fit_sigmoids
+from ptrstream.quantify.sensitivity.taipale_curve import fit_taipale
 from tests.benchmarks.left_out import INSTRUMENTS, errors, root
+from tests.support.drift_tube import FLAT, PER_K, Bench, peak
 
 K = {33: 2.33, 42: 4.74, 45: 3.36, 71: 3.69, 73: 3.48, 79: 1.97, 93: 2.12, 107: 2.29}
 PEAKS = [Peak(f"m{mz}", float(mz), k=k) for mz, k in (K | {63: 2.5, 87: 3.0, 137: 2.4}).items()]

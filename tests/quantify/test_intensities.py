@@ -4,7 +4,7 @@ import pytest
 from ptrstream import Config
 from ptrstream.model import Basis, Flag, Origin, Peak, Reagent, Signals
 from ptrstream.quantify.own_reagent import OwnReagent
-from ptrstream.quantify.stage import Quantification
+from ptrstream.quantify.quantifier import Quantifier
 
 PEAKS = (Peak("given", 201.0153, "C6H5N2O6-", sensitivity=2e5), Peak("other", 308.0623, "C10H14NO10-", k=2.0))
 NITRATE = (Reagent(61.9884, 1.0), Reagent(124.984, 1.0))
@@ -17,7 +17,7 @@ def result(reagents, intensities, **config):
         *("run", 0, 0, 1.0, Flag.INTENSITY, None, 0.1, Basis(PEAKS, reagents, counted=False)),
         *(cps, cps / 100, np.zeros(2, np.uint32), reagent, reagent / 100, {}, {}),
     )
-    return Quantification(Config.model_validate(config), like_vendor=False).process(signals)
+    return Quantifier(Config.model_validate(config), like_vendor=False).process(signals).result
 
 
 @pytest.mark.parametrize("config", [{}, {"reactor": REACTOR}])

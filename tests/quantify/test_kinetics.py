@@ -6,13 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import PchipInterpolator
 
+from ptrstream._support.notices import Notices
 from ptrstream.config import Config
 from ptrstream.model import Flag, Peak
-from ptrstream.notices import Notices
 from ptrstream.quantify.reactor import Reactor
 from ptrstream.quantify.reagent import ReagentAverage
 from ptrstream.quantify.transmission import pchip, transmission
-from tests.simulated import run, scenario
+from tests.support.simulated import run, scenario
 
 IONS = [
     {"name": "acetone", "ion": "C3H7O+", "ppb": 100, "k": 3.0},

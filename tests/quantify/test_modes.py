@@ -6,7 +6,7 @@ from pydantic import ValidationError
 
 from ptrstream.config import Config
 from ptrstream.model import Flag
-from tests.simulated import run_signals, scenario
+from tests.support.simulated import run_signals, scenario
 
 IONS = [{"name": "acetone", "ion": "C3H7O+", "ppb": 5, "calibration_ppb": 200}]
 

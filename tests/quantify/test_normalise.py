@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ptrstream.model import Flag, Origin
-from tests.calibrated_day import MODES
-from tests.simulated import run_signals, scenario
+from tests.support.calibrated_day import MODES
+from tests.support.simulated import run_signals, scenario
 
 IONS = [
     {"name": "acetone", "ion": "C3H7O+", "k": 3.0, "ppb": 10, "calibration_ppb": 20},

@@ -13,8 +13,8 @@ import zmq
 
 from ptrstream.cli import main
 from ptrstream.formats.files import find_files, open_file
-from ptrstream.formats.plain_text import iso_time
-from ptrstream.formats.wire import Decoder
+from ptrstream.formats.output.plain_text import iso_time
+from ptrstream.formats.wire.spectrum import Decoder
 from ptrstream_sim.scenario import built_in, load_scenario
 
 SCENARIO = 'spectra = 5\n[[ions]]\nname = "=acetone"\nion = "C3H7O+"\nppb = 5\n'

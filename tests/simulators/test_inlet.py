@@ -4,7 +4,7 @@ import pytest
 from pydantic import ValidationError
 
 from ptrstream_sim.instrument import Instrument
-from tests.simulated import scenario
+from tests.support.simulated import scenario
 
 PINENE = {"name": "pinene", "mz": 137, "ppb": 1}
 FLAT = [[19, 1], [200, 1]]

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.cli.commands import call
-from tests.instrument_files import IoniTof
+from tests.support.instrument_files import IoniTof
 
 
 def test_replay_publishes_to_a_broker(capsys, tmp_path, mosquitto):

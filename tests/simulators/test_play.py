@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import zmq
 
-from ptrstream.formats.wire import TOPIC, Decoder
+from ptrstream.formats.wire.spectrum import TOPIC, Decoder
 from ptrstream.model import ConfigError, Flag, Spectrum
 from ptrstream_sim import timing
 from ptrstream_sim.play import publish

@@ -9,7 +9,7 @@ import pytest
 
 from ptrstream_sim.writers import write_file
 from ptrstream_sim.writers.ionicon_payload import settings_payload
-from tests.ionicon_messages import payloads, simulated
+from tests.support.ionicon_messages import payloads, simulated
 
 # In a process of its own, because importing pytrms patches the logging module.
 READER = """

@@ -10,7 +10,7 @@ from ptrstream.model import Event
 from ptrstream.sinks.configured import open_followers
 from ptrstream.store.database import store_file
 from ptrstream.store.log import Store
-from tests.servers import wait_for
+from tests.support.servers import wait_for
 
 
 def config_of(folder, **sections):

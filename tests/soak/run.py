@@ -13,9 +13,9 @@ from pathlib import Path
 
 from ptrstream_sim.instrument import Instrument
 from ptrstream_sim.writers import write_folder
-from tests.servers import Influxd, free_port, wait_for
-from tests.simulated import scenario
 from tests.soak.verdict import check, stored_count
+from tests.support.servers import Influxd, free_port, wait_for
+from tests.support.simulated import scenario
 
 SPECTRA_PER_KILL = 20
 SPECTRA_PER_FILE = 45
@@ -37,7 +37,7 @@ class Program:
 
     def start(self):
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["tests.soak.warm", "tests.soak.verdict", "tests.servers"])
+        context.set_forkserver_preload(["tests.soak.warm", "tests.soak.verdict", "tests.support.servers"])
         self.process = context.Process(target=_command, args=(self.log, list(map(str, self._arguments))))
         self.process.start()
 

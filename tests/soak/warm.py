@@ -10,9 +10,15 @@ import sys
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from ptrstream.cli import main
-from tests.simulated import run, scenario
+from tests.support.simulated import run, scenario
 
-for name in ("cli.run", "cli.forward", "daemon", "sinks.influxdb_v1", "sources.forwarder"):
+for name in (
+    "cli.commands.run",
+    "cli.commands.forward",
+    "daemon",
+    "sinks.influxdb.v1",
+    "sources.zmq.forwarder",
+):
     importlib.import_module(f"ptrstream.{name}")
 run(scenario(spectra=3))
 

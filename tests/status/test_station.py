@@ -13,7 +13,7 @@ import pytest
 from ptrstream_sim.chemistry import transmission
 from ptrstream_sim.scenario import built_in
 from tests.cli.commands import call, simulated_file, started
-from tests.servers import free_port, wait_for
+from tests.support.servers import free_port, wait_for
 
 VALUES = ("resolution", "reagent_cps", "cluster_ratio", "o2_ratio", "no_ratio", "e_n_td")
 

@@ -14,7 +14,7 @@ from ptrstream.store.database import connect
 from ptrstream.store.lock import StoreLock
 from ptrstream.store.log import Store
 from tests.cli.commands import call
-from tests.results import START_NS, result_of
+from tests.support.results import START_NS, result_of
 
 STATE = {"resolution": 4200.0, "reagent_cps": 2e6, "cluster_ratio": 0.03, "o2_ratio": 0.02, "e_n_td": 120.0}
 HOUR_NS = 3_600 * 10**9

@@ -15,7 +15,7 @@ from ptrstream.model import InputError
 from ptrstream.store import checkpoints
 from ptrstream.store.database import FILE_NAME, connect, file_uri
 from ptrstream.store.log import Store
-from tests.results import result_of
+from tests.support.results import result_of
 
 
 @contextmanager
@@ -90,7 +90,7 @@ def test_a_checkpoint_that_meets_a_new_start_of_the_log_loses_nothing(tmp_path, 
             monkeypatch.setattr(checkpoints, "_write_durably", meanwhile)
             thread = threading.Thread(target=add, args=(start,))
             thread.start()
-            checkpoints.write(keeper, file, checkpoints.Place("files"), b"")
+            checkpoints.write(keeper, file, checkpoints.StreamPosition("files"), b"")
             thread.join()
             writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
             assert writer.execute("SELECT count(*) FROM added").fetchone()[0] == 10 * done

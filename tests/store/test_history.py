@@ -8,12 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ptrstream.store import history, history_points
-from ptrstream.store.history_columns import Columns
-from ptrstream.store.history_periods import PeriodTracker, fewer, gaps_between
-from ptrstream.store.history_points import NotSummarised, Range
+from ptrstream.store.history import points as history_points
+from ptrstream.store.history import summaries as history
+from ptrstream.store.history.columns import Columns
+from ptrstream.store.history.periods import PeriodTracker, fewer, gaps_between
+from ptrstream.store.history.points import NotSummarised, Range
 from ptrstream.store.log import Store
-from tests.results import START_NS, method_of, result_of
+from tests.support.results import START_NS, method_of, result_of
 
 S = 10**9
 METHODS = [method_of("a", "b", mz=[50, 60]), method_of("b", "a", mz=[60, 50]), method_of("b", mz=[60])]

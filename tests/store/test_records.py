@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ptrstream.config.store import Store as Limits
+from ptrstream.config.sections.store import StoreConfig as Limits
 from ptrstream.model import Basis, Event, Peak, Reagent
 from ptrstream.store import checkpoints, marks, records, retention
 from ptrstream.store.database import connect
 from ptrstream.store.log import Store
-from tests.results import METHOD, START_NS, quality_of, result_of
+from tests.support.results import METHOD, START_NS, quality_of, result_of
 
 HOUR_NS = 3600 * 10**9
 
@@ -38,7 +38,7 @@ def hours(events):
 
 
 def prune(store):
-    place = checkpoints.Place("", result_id=store.last_result_id, event_id=store.last_event_id())
+    place = checkpoints.StreamPosition("", result_id=store.last_result_id, event_id=store.last_event_id())
     with closing(connect(store.file, write=True)) as connection:
         checkpoints.write(connection, store.file, place, b"")
         while retention.step(connection, Limits(max_age_days=0.01), (), 2**62).more:

@@ -10,8 +10,8 @@ import pytest
 from ptrstream import Origin, StoreReader
 from ptrstream.store.migrations import MIGRATIONS
 from tests.cli.commands import call, read_csv, started
-from tests.servers import wait_for
 from tests.store.fixtures.make import CONFIG, PEAKS, PPB, SPECTRA, contents, record
+from tests.support.servers import wait_for
 
 
 @pytest.fixture(params=range(1, len(MIGRATIONS) + 1))

@@ -2,12 +2,12 @@ from contextlib import closing
 
 import pytest
 
-from ptrstream.config.store import Store as Limits
+from ptrstream.config.sections.store import StoreConfig as Limits
 from ptrstream.model import Event
 from ptrstream.store import checkpoints, outside, retention
 from ptrstream.store.database import connect
 from ptrstream.store.log import Store
-from tests.results import METHOD, START_NS, method_of, result_of
+from tests.support.results import METHOD, START_NS, method_of, result_of
 
 DAY_NS = 86_400 * 10**9
 
@@ -29,7 +29,7 @@ def fill(store, connection, days, method=METHOD):
     for day in days:
         time_ns = START_NS + day * DAY_NS
         store.add_result(result_of(day, method, time_ns=time_ns, events=(Event("a", time_ns, "b"),)))
-    place = checkpoints.Place("", result_id=store.last_result_id, event_id=store.last_event_id())
+    place = checkpoints.StreamPosition("", result_id=store.last_result_id, event_id=store.last_event_id())
     checkpoints.write(connection, store.file, place, b"")
 
 

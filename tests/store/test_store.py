@@ -16,7 +16,7 @@ from ptrstream.model import Event, Flag, InputError, Ion, MassAxis, Method, Reag
 from ptrstream.store import migrations
 from ptrstream.store.database import FILE_NAME
 from ptrstream.store.log import Store
-from tests.results import START_NS, method_of, result_of
+from tests.support.results import START_NS, method_of, result_of
 
 
 def sql(folder, query):

@@ -15,7 +15,7 @@ from ptrstream.config import Config
 from ptrstream.status import Monitor
 from ptrstream.web.server import serve
 from tests.benchmarks.history_speed import LIMIT_S, SPIKE_PPB, build
-from tests.servers import free_port
+from tests.support.servers import free_port
 from tests.web.test_page import QUIET
 
 TIMED = """() => new Promise((done) => {

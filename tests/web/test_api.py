@@ -15,14 +15,17 @@ from hypothesis import strategies as st
 from ptrstream.config import Config
 from ptrstream.model import Event, Flag
 from ptrstream.status import Monitor
-from ptrstream.store import history, history_points
 from ptrstream.store.database import StoreError
+from ptrstream.store.history import points as history_points
+from ptrstream.store.history import summaries as history
 from ptrstream.store.log import Store
-from ptrstream.web import api, api_state, api_summaries
-from ptrstream.web.api_json import encode
+from ptrstream.web.api import routes as api
+from ptrstream.web.api import state as api_state
+from ptrstream.web.api import summaries as api_summaries
+from ptrstream.web.api.json_text import encode
 from ptrstream.web.server import serve
-from tests.results import START_NS, method_of, quality_of, result_of
-from tests.servers import free_port
+from tests.support.results import START_NS, method_of, quality_of, result_of
+from tests.support.servers import free_port
 
 T0 = START_NS // 10**6
 TOKEN = "0123456789abcde+"
@@ -231,7 +234,7 @@ def test_an_alarm_is_acknowledged_only_from_this_site(store, tmp_path):
 
 
 def test_the_download_has_every_spectrum_and_no_formula(store, tmp_path, monkeypatch):
-    monkeypatch.setattr("ptrstream.web.api_csv._PAGE_ROWS", 7)
+    monkeypatch.setattr("ptrstream.web.api.download._PAGE_ROWS", 7)
 
     async def main():
         async with client(tmp_path) as web:
@@ -330,8 +333,8 @@ def test_a_download_that_cannot_go_on_is_broken_off(store, tmp_path, monkeypatch
             raise StoreError("the disk failed")
         return bytes(1 << 20)
 
-    monkeypatch.setattr("ptrstream.web.api_csv.Download.page", endless)
-    monkeypatch.setattr("ptrstream.web.api_lanes.SEND_S", 0.3)
+    monkeypatch.setattr("ptrstream.web.api.download.Download.page", endless)
+    monkeypatch.setattr("ptrstream.web.api.pools.SEND_S", 0.3)
     monkeypatch.setattr(api, "MOST_DOWNLOADS", 1)
 
     async def main():

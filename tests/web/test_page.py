@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from ptrstream.cli.demo_scene import demo_config, demo_scenario, van_channels
+from ptrstream.cli.demo.scene import demo_config, demo_scenario, van_channels
 from ptrstream.config import Config
 from ptrstream.daemon.settings import Settings
 from ptrstream.model import Flag
@@ -22,7 +22,7 @@ from ptrstream.web import page as page_files
 from ptrstream_sim.instrument import Instrument
 from ptrstream_sim.scenario import Scenario
 from tests.daemon.station import Station, Tape
-from tests.servers import wait_for
+from tests.support.servers import wait_for
 
 HOSTILE = '=<img src=//x.invalid onerror=alert(1)><a href="//x.invalid">&amp;%{y}</a>'
 SIZES = {

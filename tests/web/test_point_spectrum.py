@@ -13,11 +13,11 @@ from playwright.sync_api import expect
 
 from ptrstream.config import Config
 from ptrstream.engine import Engine, capture_state, spectrum_view
-from ptrstream.web.api_json import encode
-from ptrstream.web.api_spectrum import spectrum
+from ptrstream.web.api.json_text import encode
+from ptrstream.web.api.spectrum import spectrum
 from ptrstream_sim.sparse import SparseInstrument, SparseScenario
 from tests.daemon.station import Station, Tape, settings_for
-from tests.servers import wait_for
+from tests.support.servers import wait_for
 from tests.web.test_page import assert_sound_layout, browser, go, pick, saved, visit  # noqa: F401
 
 IONS = {"NO3-": 1e6, "HN2O6-": 3e5, "HO4S-": 5e3, "C5H8NO7-": 2e4, "CH5N2O+": 4e5, "C3H7O+": 7e3}

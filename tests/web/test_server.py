@@ -19,8 +19,8 @@ from ptrstream.store.log import Store
 from ptrstream.web import listener
 from ptrstream.web.metrics import metrics_text
 from ptrstream.web.server import serve
-from tests.results import result_of
-from tests.servers import free_port
+from tests.support.results import result_of
+from tests.support.servers import free_port
 
 TOKEN = "0123456789abcdef"
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from ptrstream.engine import Engine, capture_state, load_state, spectrum_view
-from ptrstream.web.api_json import encode
-from ptrstream.web.api_spectrum import spectrum
+from ptrstream.web.api.json_text import encode
+from ptrstream.web.api.spectrum import spectrum
 from ptrstream_sim.instrument import Instrument
-from tests.simulated import AIR, scenario
+from tests.support.simulated import AIR, scenario
 
 
 def drawn(engine, low=0.0, high=math.inf, points=1500):

@@ -7,9 +7,9 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from ptrstream.campaign.export.names import Channels, find_ions, lacking
-from ptrstream.campaign.export.row import Row, end_of, lane_of
-from ptrstream.config.export import Category, Export
-from ptrstream.config.modes import JITTER_NS, Condition
+from ptrstream.campaign.export.row import ExportRow, end_of, lane_of
+from ptrstream.config.sections.export import CategoryConfig, ExportConfig
+from ptrstream.config.sections.modes import JITTER_NS, ConditionConfig
 from ptrstream.model import Flag, Method, Result
 
 # As for modes: valves may move unseen in such a gap.
@@ -26,7 +26,7 @@ class _Sorted(NamedTuple):
 
 
 class Categories:
-    def __init__(self, settings: Export) -> None:
+    def __init__(self, settings: ExportConfig) -> None:
         self._rules, self._least = settings.categories, settings.least_spectra
         self._conditions = [rule.conditions for rule in self._rules]
         self._step_ends = [[round(s * 1e9) for s in accumulate(rule.steps_s)] for rule in self._rules]
@@ -42,7 +42,7 @@ class Categories:
         steps_ns = max((ends[-1] for ends in self._step_ends if ends), default=0)
         return steps_ns + self._least * _NEIGHBOUR_NS if self._rules else 0
 
-    def rows(self, results: Iterable[Result]) -> Iterator[Row]:
+    def rows(self, results: Iterable[Result]) -> Iterator[ExportRow]:
         lanes: dict[str, tuple[int, object, bool]] = {}
         for result, rule, start_ns, _ in self._without_blips(self._sort(results)):
             name, step = "", 0
@@ -57,7 +57,7 @@ class Categories:
             stretch, last_key, was_settling = lanes.get(lane := lane_of(result), (0, None, False))
             stretch += key != last_key or (settling and not was_settling)
             lanes[lane] = stretch, key, settling
-            yield Row(result, end_of(result), name, step, stretch=stretch)
+            yield ExportRow(result, end_of(result), name, step, stretch=stretch)
 
     def lacking(self, modes_seen: Collection[str]) -> list[str]:
         modes = dict.fromkeys(rule.mode for rule in self._rules if rule.mode and rule.mode not in modes_seen)
@@ -114,7 +114,7 @@ class Categories:
         return None
 
     def _reading(
-        self, test: Condition, rule: Category, result: Result, channels: Mapping[str, float]
+        self, test: ConditionConfig, rule: CategoryConfig, result: Result, channels: Mapping[str, float]
     ) -> float:
         if test.channel:
             return channels.get(test.channel, math.nan)

@@ -9,8 +9,8 @@ import numpy as np
 
 from ptrstream.campaign.export.columns import Identifiers, channel_unit, described
 from ptrstream.campaign.export.provenance import Tally, averaging, software
-from ptrstream.campaign.export.row import Request
-from ptrstream.formats.plain_text import iso_time, one_line
+from ptrstream.campaign.export.row import ExportRequest
+from ptrstream.formats.output.plain_text import iso_time, one_line
 from ptrstream.model import Flag, Origin
 
 _FLAGS = {
@@ -74,7 +74,9 @@ _FROM_CONFIG = {
 }
 
 
-def of_quantity(quantity: str, variables: Sequence[str], request: Request, tally: Tally) -> dict[str, str]:
+def of_quantity(
+    quantity: str, variables: Sequence[str], request: ExportRequest, tally: Tally
+) -> dict[str, str]:
     about = described(quantity, tally.intensities > 0)
     attributes = {"long_name": about.meaning, "coordinates": "ion_name ion_formula mz"}
     if unit := about.cf_unit:
@@ -102,7 +104,7 @@ def codes(names: Mapping[str, int]) -> dict[str, Any]:
     }
 
 
-def of_file(request: Request, tally: Tally, start_ns: int, end_ns: int) -> dict[str, str]:
+def of_file(request: ExportRequest, tally: Tally, start_ns: int, end_ns: int) -> dict[str, str]:
     settings = request.settings
     rules = settings.model_dump(mode="json", include={"categories", "least_spectra"}, exclude_defaults=True)
     attributes = {

@@ -6,9 +6,9 @@ from datetime import UTC, date, datetime
 from typing import NamedTuple
 
 from ptrstream.campaign.export.columns import to_ascii
-from ptrstream.campaign.export.row import Request
-from ptrstream.config.export import Export
-from ptrstream.formats.plain_text import one_line
+from ptrstream.campaign.export.row import ExportRequest
+from ptrstream.config.sections.export import ExportConfig
+from ptrstream.formats.output.plain_text import one_line
 from ptrstream.model import ConfigError
 
 MISSING, ABOVE_LIMIT, BELOW_LIMIT = -9999, -7777, -8888
@@ -30,18 +30,18 @@ class Variable(NamedTuple):
         return ", ".join(part.replace(",", ";") for part in self)
 
 
-def check_metadata(settings: Export, *, names_files: bool) -> None:
+def check_metadata(settings: ExportConfig, *, names_files: bool) -> None:
     keys = (*_REQUIRED, *(("data_id", "location_id") if names_files else ()))
     if missing := [key for key in keys if getattr(settings, key) is None]:
         raise ConfigError(f"an ICARTT file needs these keys in the config's [export]: {', '.join(missing)}")
 
 
-def file_name(settings: Export, day: date) -> str:
+def file_name(settings: ExportConfig, day: date) -> str:
     identifiers = f"{settings.data_id or 'DATAID'}_{settings.location_id or 'LOCATIONID'}"
     return f"{identifiers}_{day:%Y%m%d}_{settings.revision}.ict"
 
 
-def is_well_named(name: str, settings: Export, day: date) -> bool:
+def is_well_named(name: str, settings: ExportConfig, day: date) -> bool:
     """The time of day may follow the date, and further fields the revision."""
     word = "[A-Za-z0-9.-]+"
     pattern = rf"{word}_{word}_{day:%Y%m%d}(\d\d){{0,3}}_{settings.revision}(_{word})*\.ict"
@@ -49,7 +49,7 @@ def is_well_named(name: str, settings: Export, day: date) -> bool:
 
 
 def header(
-    request: Request,
+    request: ExportRequest,
     day: date,
     interval_s: float,
     variables: Sequence[Variable],

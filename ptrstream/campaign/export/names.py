@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterable
 
-from ptrstream.channels import match_channel
+from ptrstream._support.channel_names import match_channel
 from ptrstream.model import Method, Result
-from ptrstream.sinks.subset import choose_ions
+from ptrstream.products.subset import choose_ions
 
 _SHOWN = 8
 _REMEMBERED = 64

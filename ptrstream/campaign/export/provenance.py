@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from importlib import metadata
 
-from ptrstream.campaign.export.row import Request, Row
+from ptrstream.campaign.export.row import ExportRequest, ExportRow
 from ptrstream.model import Flag
 
 
@@ -13,7 +13,7 @@ class Tally:
     final: int = 0
     intensities: int = 0
 
-    def add(self, row: Row) -> None:
+    def add(self, row: ExportRow) -> None:
         self.rows += 1
         self.final += Flag.FINAL in row.result.flags
         self.intensities += Flag.INTENSITY in row.result.flags
@@ -43,7 +43,7 @@ def software() -> str:
     return f"ptrstream {metadata.version('ptrstream')}"
 
 
-def averaging(request: Request) -> str:
+def averaging(request: ExportRequest) -> str:
     if request.period_ns is None:
         return "One row per spectrum."
     return (

@@ -4,15 +4,15 @@ import math
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from ptrstream.config.chemistries import POLARITIES
-from ptrstream.config.export import Export
+from ptrstream.config.sections.chemistries import POLARITIES
+from ptrstream.config.sections.export import ExportConfig
 from ptrstream.model import Result
 
 EARLIEST_NS, LATEST_NS = -(2**63), 2**63 - 1
 
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class ExportRequest:
     """Empty `ions` and `modes` mean all, and empty `values` the format's own choice."""
 
     start_ns: int = EARLIEST_NS
@@ -24,7 +24,7 @@ class Request:
     period_ns: int | None = None
     live: bool = False
     instrument: str = ""
-    settings: Export = field(default_factory=Export)
+    settings: ExportConfig = field(default_factory=ExportConfig)
 
     @property
     def has_steps(self) -> bool:
@@ -32,7 +32,7 @@ class Request:
 
 
 @dataclass(frozen=True, slots=True)
-class Row:
+class ExportRow:
     """One spectrum, or the average of several. It starts at ``result.time_ns``."""
 
     result: Result
@@ -56,7 +56,7 @@ def end_of(result: Result) -> int:
 
 
 class Writer(Protocol):
-    def write(self, row: Row) -> None: ...
+    def write(self, row: ExportRow) -> None: ...
 
     def finish(self) -> list[str]:
         """Put the files in place, and name them."""

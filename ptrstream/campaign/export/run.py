@@ -6,19 +6,19 @@ from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 
-from ptrstream.campaign.export.averages import averages
 from ptrstream.campaign.export.categories import Categories
 from ptrstream.campaign.export.provenance import Tally
-from ptrstream.campaign.export.row import Request, Row, Writer
+from ptrstream.campaign.export.row import ExportRequest, ExportRow, Writer
 from ptrstream.campaign.export.selection import Selection
 from ptrstream.campaign.export.to_csv import CsvWriter
 from ptrstream.campaign.export.to_icartt import IcarttWriter
 from ptrstream.campaign.export.to_netcdf import NetcdfWriter
 from ptrstream.model import ConfigError, InputError
+from ptrstream.products.averages.periods import averages
 from ptrstream.store.reader import StoreReader
 
 
-def export(store: Path, out: Path, kind: str, request: Request, tell: Callable[[str], None]) -> None:
+def export(store: Path, out: Path, kind: str, request: ExportRequest, tell: Callable[[str], None]) -> None:
     """`kind` is ``csv``, ``netcdf`` or ``icartt``. Nothing is left behind unless all went well."""
     categories = Categories(request.settings)
     # Those who merge ICARTT files take every row for air.
@@ -36,7 +36,7 @@ def export(store: Path, out: Path, kind: str, request: Request, tell: Callable[[
             writer.write(row)
             tally.add(row)
         if not selection.modes_seen:
-            limited = (request.start_ns, request.end_ns) != (Request().start_ns, Request().end_ns)
+            limited = (request.start_ns, request.end_ns) != (ExportRequest().start_ns, ExportRequest().end_ns)
             raise InputError(f"{store}: holds no results{' in this range' if limited else ''}")
         if faults := selection.lacking():
             raise ConfigError(faults[0])
@@ -56,8 +56,8 @@ def export(store: Path, out: Path, kind: str, request: Request, tell: Callable[[
 
 
 def _rows(
-    reader: StoreReader, request: Request, categories: Categories, selection: Selection
-) -> Iterator[Row]:
+    reader: StoreReader, request: ExportRequest, categories: Categories, selection: Selection
+) -> Iterator[ExportRow]:
     # Categories look at the neighbours on both sides.
     margin_ns = categories.margin_ns
     results = reader.results(request.start_ns - margin_ns, request.end_ns + margin_ns, final=not request.live)
@@ -71,7 +71,7 @@ def _rows(
 def _writer(
     kind: str,
     out: Path,
-    request: Request,
+    request: ExportRequest,
     stack: ExitStack,
     selection: Selection,
     tell: Callable[[str], None],

@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from ptrstream.campaign.export.names import Channels, find_ions, lacking, split_list
-from ptrstream.campaign.export.row import Request, Row
-from ptrstream.config.modes import CALIBRATION, ZERO
+from ptrstream.campaign.export.row import ExportRequest, ExportRow
+from ptrstream.config.sections.modes import CALIBRATION, ZERO
 from ptrstream.model import Flag, Ints, Method, Quality, Result
 
 _Columned = TypeVar("_Columned", Result, Quality)
@@ -17,7 +17,7 @@ _NOT_AIR = Flag.SETTLING | Flag.EXCLUDED
 
 
 class Selection:
-    def __init__(self, request: Request, *, only_air: bool) -> None:
+    def __init__(self, request: ExportRequest, *, only_air: bool) -> None:
         """With `only_air`, zeros and calibrations must be asked for, and no settling spectrum is kept."""
         self._request, self._only_air = request, only_air
         self._left_out = _NOT_AIR if only_air or request.period_ns else Flag(0)
@@ -28,7 +28,7 @@ class Selection:
         self._cuts: list[tuple[Method, Method, Ints]] = []
         self._quality = lru_cache(maxsize=4)(self._cut_quality)
 
-    def rows(self, rows: Iterable[Row]) -> Iterator[Row]:
+    def rows(self, rows: Iterable[ExportRow]) -> Iterator[ExportRow]:
         """Those of the modes asked for that hold any of the ions."""
         for row in rows:
             result = row.result

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
-from ptrstream.campaign.export.row import Request, Row
-from ptrstream.formats.output_file import OutputFile
-from ptrstream.formats.plain_text import iso_time
-from ptrstream.formats.result_csv import ResultCsv, text_cell
+from ptrstream.campaign.export.row import ExportRequest, ExportRow
+from ptrstream.formats.output.file import OutputFile
+from ptrstream.formats.output.plain_text import iso_time
+from ptrstream.formats.output.result_csv import ResultCsv, text_cell
 
 
 class _Widened(OutputFile):
@@ -23,7 +23,9 @@ class _Widened(OutputFile):
 
 
 class CsvWriter:
-    def __init__(self, out: Path, request: Request, stack: ExitStack, tell: Callable[[str], None]) -> None:
+    def __init__(
+        self, out: Path, request: ExportRequest, stack: ExitStack, tell: Callable[[str], None]
+    ) -> None:
         self._request = request
         self._file = stack.enter_context(_Widened(out))
         names = ["time_end", "spectra"] if request.period_ns else []
@@ -33,7 +35,7 @@ class CsvWriter:
         self._file.names = _cells(names)
         self._table = ResultCsv(self._file, request.values, lambda text: tell(text.partition(". Use --")[0]))
 
-    def write(self, row: Row) -> None:
+    def write(self, row: ExportRow) -> None:
         request = self._request
         cells = [iso_time(row.end_ns), str(row.spectra)] if request.period_ns else []
         if request.settings.categories:

@@ -13,10 +13,10 @@ from ptrstream.campaign.export import icartt_header
 from ptrstream.campaign.export.columns import QUANTITIES, Identifiers, channel_unit, described, values_of
 from ptrstream.campaign.export.icartt_header import ABOVE_LIMIT, MISSING, Variable
 from ptrstream.campaign.export.provenance import Tally, averaging, software
-from ptrstream.campaign.export.row import Request, Row
+from ptrstream.campaign.export.row import ExportRequest, ExportRow
 from ptrstream.campaign.export.spool import spool
-from ptrstream.formats.ion_columns import IonColumns
-from ptrstream.formats.output_file import OutputFile
+from ptrstream.formats.output.file import OutputFile
+from ptrstream.formats.output.ion_columns import IonColumns
 from ptrstream.model import Flag, Ints, Origin, Quality
 
 _DAY_US = 86_400 * 10**6
@@ -44,7 +44,7 @@ class IcarttWriter:
     def __init__(
         self,
         out: Path,
-        request: Request,
+        request: ExportRequest,
         stack: ExitStack,
         channels: Mapping[str, str],
         tell: Callable[[str], None],
@@ -65,7 +65,7 @@ class IcarttWriter:
         self._origins = np.zeros(0, np.int64)  # A bit for each Origin that an ion has had.
         self._accuracy = np.zeros(0)
 
-    def write(self, row: Row) -> None:
+    def write(self, row: ExportRow) -> None:
         result, request = row.result, self._request
         start_us, end_us = result.time_ns // 1000, row.end_ns // 1000
         if not self._parts or (self._single is None and start_us // _DAY_US != self._parts[-1].day):

@@ -13,11 +13,11 @@ from ptrstream.campaign.export import cf_attributes
 from ptrstream.campaign.export.columns import QUANTITIES, Identifiers, values_of
 from ptrstream.campaign.export.hdf5_shield import Shield
 from ptrstream.campaign.export.provenance import Tally
-from ptrstream.campaign.export.row import Request, Row
+from ptrstream.campaign.export.row import ExportRequest, ExportRow
 from ptrstream.campaign.export.spool import spool
-from ptrstream.formats.ion_columns import IonColumns
-from ptrstream.formats.output_file import OutputFile
-from ptrstream.formats.plain_text import how_to_install, iso_time, one_line
+from ptrstream.formats.output.file import OutputFile
+from ptrstream.formats.output.ion_columns import IonColumns
+from ptrstream.formats.output.plain_text import how_to_install, iso_time, one_line
 from ptrstream.model import Flag, InputError, Method
 
 _DAY_NS = 86_400 * 10**9
@@ -29,7 +29,9 @@ _ABSENT = {"flags": Flag.NOT_RECORDED.value, "origin": 0}
 
 
 class NetcdfWriter:
-    def __init__(self, out: Path, request: Request, stack: ExitStack, channels: Mapping[str, str]) -> None:
+    def __init__(
+        self, out: Path, request: ExportRequest, stack: ExitStack, channels: Mapping[str, str]
+    ) -> None:
         """`channels` will hold the full name of each channel by the time of `finish`."""
         try:
             import h5netcdf
@@ -54,10 +56,10 @@ class NetcdfWriter:
         }
         self._methods: dict[bytes, int] = {}
         self._recent: list[tuple[Method, int]] = []
-        self._block: list[Row] = []
+        self._block: list[ExportRow] = []
         self._written = self._width = self._end_ns = 0
 
-    def write(self, row: Row) -> None:
+    def write(self, row: ExportRow) -> None:
         if not self._tally.rows:
             with self._shield.calls():
                 self._begin(row)
@@ -104,7 +106,7 @@ class NetcdfWriter:
         with suppress(OSError), self._shield.calls():
             self._file.close()
 
-    def _begin(self, row: Row) -> None:
+    def _begin(self, row: ExportRow) -> None:
         self._start_ns: int = row.result.time_ns
         self._origin_ns = self._start_ns - self._start_ns % _DAY_NS
         ions = max(row.result.ppb.size, 1)
@@ -124,7 +126,7 @@ class NetcdfWriter:
         self._create("k", ("method", "ion"), "f8", (1, ions), math.nan)
         self._create("method_settings", ("method",), str)
 
-    def _by_time(self, row: Row, method: int) -> dict[str, float]:
+    def _by_time(self, row: ExportRow, method: int) -> dict[str, float]:
         result = row.result
         values = {
             "mode": self._modes.setdefault(result.mode, len(self._modes)),

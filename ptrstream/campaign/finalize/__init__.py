@@ -1,5 +1,5 @@
 """Quantify signals again, with the zeros and calibrations on both sides of them."""
 
-from ptrstream.campaign.finalize.stream import hindsight
+from ptrstream.campaign.finalize.stream import reprocess
 
-__all__ = ["hindsight"]
+__all__ = ["reprocess"]

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ptrstream.model import Floats, Mask
-from ptrstream.quantify.background import Background, by_listed_ion, humidity_line
 from ptrstream.quantify.columns import Columns
-from ptrstream.quantify.zero import Zero
+from ptrstream.quantify.zeros.background import Background, by_listed_ion, humidity_line
+from ptrstream.quantify.zeros.zero import Zero
 
 ZEROS_EACH_SIDE = 6
 

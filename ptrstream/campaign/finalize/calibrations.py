@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ptrstream.campaign.finalize.stretches import Stretch, usable
-from ptrstream.quantify.calibration import Calibration, Measured
-from ptrstream.quantify.calibrator import Calibrator
-from ptrstream.quantify.plausibility import CONFIRMING
-from ptrstream.quantify.records import Records
+from ptrstream.quantify.calibration.calibrator import Calibrator
+from ptrstream.quantify.calibration.plausibility import CONFIRMING
+from ptrstream.quantify.calibration.records import Records
+from ptrstream.quantify.calibration.standard import Calibration, Measured
 
 _FIRST_FEW = 5
 

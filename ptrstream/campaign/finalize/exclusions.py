@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ptrstream.config.finalize import Exclusion
+from ptrstream.config.sections.finalize import ExclusionConfig
 from ptrstream.model import CHEMISTRY_MARK, ConfigError, Ints, Mask
 from ptrstream.quantify.columns import Columns
 
 
 class Exclusions:
-    def __init__(self, entries: Sequence[Exclusion]) -> None:
+    def __init__(self, entries: Sequence[ExclusionConfig]) -> None:
         self._entries = entries
         self._start_ns, self._end_ns = np.array([e.span_ns for e in entries], np.int64).reshape(-1, 2).T
         self._whole = np.array([not entry.ions for entry in entries], np.bool_)
@@ -54,7 +54,7 @@ class Exclusions:
                 if own and all(_place(name, *pair) is None for pair in own):
                     raise ConfigError(f"finalize.exclude names {name!r}, which these data do not have")
 
-    def _during(self, start_ns: int, end_ns: int) -> list[Exclusion]:
+    def _during(self, start_ns: int, end_ns: int) -> list[ExclusionConfig]:
         found = np.flatnonzero((self._start_ns < end_ns) & (start_ns < self._end_ns))
         return [self._entries[place] for place in found.tolist()]
 
@@ -70,7 +70,7 @@ def _place(name: str, columns: Columns, chemistry: str) -> int | None:
     return columns.place(name)
 
 
-def _columns(entry: Exclusion, columns: Columns, chemistry: str) -> Mask:
+def _columns(entry: ExclusionConfig, columns: Columns, chemistry: str) -> Mask:
     """An ion takes with it the compounds that are made with it."""
     excluded = np.full(columns.mz.size, not entry.ions)
     places = (_place(name, columns, chemistry) for name in entry.ions)

@@ -9,22 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ptrstream._support.notices import Notices
 from ptrstream.campaign.finalize.exclusions import Exclusions
 from ptrstream.campaign.finalize.spool import Spool
 from ptrstream.campaign.finalize.stretches import Setting, Stretch, Stretches
 from ptrstream.config import Config
-from ptrstream.config.chemistries import OTHER
-from ptrstream.config.finalize import StandardPeriod
-from ptrstream.config.modes import ZERO
+from ptrstream.config.sections.chemistries import OTHER
+from ptrstream.config.sections.finalize import StandardPeriodConfig
+from ptrstream.config.sections.modes import ZERO
 from ptrstream.model import ConfigError, Event, Flag, Method, Signals
-from ptrstream.notices import Notices
-from ptrstream.quantify.calibrator import Calibrator
-from ptrstream.quantify.chemistries import renamed
+from ptrstream.quantify.calibration.calibrator import Calibrator
+from ptrstream.quantify.calibration.collector import Gathered
 from ptrstream.quantify.columns import Columns
-from ptrstream.quantify.gatherer import Gathered
 from ptrstream.quantify.normalise import Normaliser
-from ptrstream.quantify.stage import Observed, Quantification
-from ptrstream.quantify.zero import Zero
+from ptrstream.quantify.quantifier import Observed, Quantifier
+from ptrstream.quantify.stage import renamed
+from ptrstream.quantify.zeros.zero import Zero
 
 _NO_DATA = (Flag.NO_REAGENT | Flag.NO_AXIS).value
 
@@ -62,7 +62,7 @@ class Unmeasured(NamedTuple):
     standard_ppb: dict[str, float]
 
 
-class _Stage(Quantification):
+class _Stage(Quantifier):
     def __init__(self, config: Config, chemistry: str, owner: "FirstPass") -> None:
         super().__init__(config, False)
         self._notices, self._chemistry, self._owner = owner.notices, chemistry, owner
@@ -174,7 +174,7 @@ class FirstPass:
         return stage
 
 
-def _standards_by_chemistry(config: Config) -> defaultdict[str, list[StandardPeriod]]:
+def _standards_by_chemistry(config: Config) -> defaultdict[str, list[StandardPeriodConfig]]:
     names = {"": "", config.reagent_ion.upper(): ""} | {c.name.upper(): c.name for c in config.chemistries}
     standards = defaultdict(list)
     for period in config.finalize.standards:

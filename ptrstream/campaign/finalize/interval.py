@@ -9,7 +9,7 @@ from ptrstream.campaign.finalize.first_pass import Layout
 from ptrstream.campaign.finalize.stretches import Stretch
 from ptrstream.campaign.finalize.timeline import Timeline, neighbours
 from ptrstream.model import Flag, FlagBits, Floats, Ints, Origin, Quality, Singles
-from ptrstream.quantify.records import Records
+from ptrstream.quantify.calibration.records import Records
 from ptrstream.quantify.response import Response, rows_to_ppb
 
 _QUALITY_EVERY_NS = 600 * 10**9

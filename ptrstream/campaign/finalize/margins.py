@@ -6,8 +6,8 @@ from ptrstream.campaign.finalize.backgrounds import ZEROS_EACH_SIDE
 from ptrstream.campaign.finalize.passes import Passes
 from ptrstream.campaign.finalize.settings import Settings
 from ptrstream.campaign.finalize.stored import StoredSignals
-from ptrstream.config.finalize import ALL_TIME
-from ptrstream.config.modes import CALIBRATION, ZERO
+from ptrstream.config.sections.finalize import ALL_TIME
+from ptrstream.config.sections.modes import CALIBRATION, ZERO
 
 _HOUR_NS = 3_600 * 10**9
 # Longer than the reagent ions are averaged, and than most zeros last.

@@ -16,10 +16,10 @@ from ptrstream.campaign.finalize.spool import Spool
 from ptrstream.campaign.finalize.stretches import Stretch
 from ptrstream.campaign.finalize.timeline import Timeline
 from ptrstream.config import Config
-from ptrstream.config.modes import CALIBRATION, ZERO
-from ptrstream.formats.plain_text import iso_time
+from ptrstream.config.sections.modes import CALIBRATION, ZERO
+from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Flag, FlagBits, Method, Quality, Signals, Singles
-from ptrstream.quantify.chemistries import lacks_section
+from ptrstream.quantify.stage import lacks_section
 
 # Few enough for the arrays to stay in the processor's cache, and for a write to take a millisecond or two.
 _BLOCK_VALUES, _BLOCK_ROWS = 50_000, 256

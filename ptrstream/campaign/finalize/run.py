@@ -14,7 +14,7 @@ from ptrstream.campaign.finalize.margins import widened
 from ptrstream.campaign.finalize.passes import Block, Passes
 from ptrstream.campaign.finalize.settings import Settings
 from ptrstream.campaign.finalize.stored import LIVE_ION_FLAGS, StoredSignals
-from ptrstream.formats.plain_text import iso_time
+from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Method, Quality
 from ptrstream.store.database import StoreError
 from ptrstream.store.final_log import FinalLog

@@ -10,19 +10,19 @@ from functools import partial
 import aiohttp
 
 from ptrstream.config import Config
-from ptrstream.config.influxdb import InfluxDB
-from ptrstream.formats.line_protocol import FINAL_MEASUREMENT, LineEncoder, tag_value
-from ptrstream.formats.plain_text import iso_time
+from ptrstream.config.sections.influxdb import InfluxDBConfig
+from ptrstream.formats.output.line_protocol import FINAL_MEASUREMENT, LineEncoder, tag_value
+from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Flag, InputError, Result
-from ptrstream.sinks.average import average
+from ptrstream.products.averages.mean import average
+from ptrstream.products.subset import choose_ions
 from ptrstream.sinks.configured import open_sink
-from ptrstream.sinks.influxdb import TIMEOUT_S
-from ptrstream.sinks.influxdb_access import Access
-from ptrstream.sinks.influxdb_reply import Reply, network_cause
-from ptrstream.sinks.protocol import Parcel, Sink, Unavailable
-from ptrstream.sinks.subset import choose_ions
+from ptrstream.sinks.delivery.protocol import Batch, Sink, Unavailable
+from ptrstream.sinks.influxdb.access import Access
+from ptrstream.sinks.influxdb.reply import Reply, network_cause
+from ptrstream.sinks.influxdb.sink import TIMEOUT_S
+from ptrstream.store.delivery_record import Span
 from ptrstream.store.final import DONE_DURING
-from ptrstream.store.ledger import Span
 from ptrstream.store.reader import StoreReader
 
 RETRY_S = (0.25, 0.5, 1.0, 2.0, 4.0)
@@ -65,7 +65,7 @@ async def send_final(config: Config, name: str, period: tuple[int, int], say: Ca
                 while size < sink.batch_bytes and (result := next(points, None)):
                     pieces.append(encoder.result(result))
                     size += len(pieces[-1])
-                parcel = Parcel(Span(0, 0), [b"".join(pieces)] if size else [])
+                parcel = Batch(Span(0, 0), [b"".join(pieces)] if size else [])
                 await _deliver(sink, parcel, first.time_ns)
                 count, refusal = count + len(pieces), parcel.refusal or refusal
     finally:
@@ -84,7 +84,7 @@ def _means(results: Iterator[Result], step_ns: int) -> Iterator[Result]:
         last = slot
 
 
-async def _deliver(sink: Sink, parcel: Parcel, time_ns: int) -> None:
+async def _deliver(sink: Sink, parcel: Batch, time_ns: int) -> None:
     tries = 0
     while True:
         size = parcel.size
@@ -100,7 +100,7 @@ async def _deliver(sink: Sink, parcel: Parcel, time_ns: int) -> None:
             await asyncio.sleep(max(RETRY_S[tries - 1], failure.retry_after_s))
 
 
-async def _delete(target: InfluxDB, instrument: str, start_ns: int, end_ns: int) -> str | None:
+async def _delete(target: InfluxDBConfig, instrument: str, start_ns: int, end_ns: int) -> str | None:
     """A write cannot take back a value that is now excluded, or has another mode. Returns why it failed."""
     access, tag, body = Access(target), tag_value(instrument).replace("\\", "\\\\"), None
     if target.database is not None:

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from ptrstream.config import Config
 from ptrstream.config.recorded import all_settings
-from ptrstream.formats.peak_list import read_peak_list
+from ptrstream.formats.peak_lists.read import read_peak_list
 from ptrstream.model import Basis, ConfigError, Peak, Reagent
 from ptrstream.quantify.columns import ASSUMED_K
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ptrstream.campaign.finalize.settings import Settings
 from ptrstream.chem.source_ions import SOURCE_IONS
-from ptrstream.config.chemistries import POLARITIES
-from ptrstream.config.finalize import ALL_TIME
+from ptrstream.config.sections.chemistries import POLARITIES
+from ptrstream.config.sections.finalize import ALL_TIME
 from ptrstream.model import NO_FLAGS, Basis, Flag, Signals
 from ptrstream.quantify.chemistry_switch import ChemistrySwitch
 from ptrstream.store.database import StoreError

@@ -12,7 +12,7 @@ from ptrstream.model import Basis, Event, Flag, Result, Signals
 _NO_BASIS = Basis((), ())
 
 
-def hindsight(config: Config, signals: Iterable[Signals]) -> Iterator[Result]:
+def reprocess(config: Config, signals: Iterable[Signals]) -> Iterator[Result]:
     """A final result for each of `signals`, in their order, once the last has been read.
 
     They wait in a temporary file. The live run's events are not repeated: the only ones are the notices

@@ -10,12 +10,12 @@ from ptrstream.campaign.finalize.backgrounds import ZEROS_EACH_SIDE, Between, co
 from ptrstream.campaign.finalize.calibrations import Applied, CalibrationKnot, judged
 from ptrstream.campaign.finalize.first_pass import FirstPass, Layout, Unmeasured, ZeroKnot
 from ptrstream.campaign.finalize.stretches import Setting, Stretch, usable
-from ptrstream.config.modes import CALIBRATION, ZERO
+from ptrstream.config.sections.modes import CALIBRATION, ZERO
 from ptrstream.model import Floats
-from ptrstream.quantify.background import Background
-from ptrstream.quantify.calibration import Calibration
-from ptrstream.quantify.sensitivity import Sensitivities
-from ptrstream.quantify.zero import Zero
+from ptrstream.quantify.calibration.standard import Calibration
+from ptrstream.quantify.sensitivity.sensitivities import Sensitivities
+from ptrstream.quantify.zeros.background import Background
+from ptrstream.quantify.zeros.zero import Zero
 
 _REMEMBERED = 32
 

@@ -10,7 +10,7 @@ from ptrstream.campaign.report.composition import FAMILIES, Elements, family, ma
 from ptrstream.campaign.report.digest import Digest
 from ptrstream.campaign.report.happenings import Happenings
 from ptrstream.campaign.report.ion_means import IonMean
-from ptrstream.config.chemistries import HYDRONIUM, reagent_ion
+from ptrstream.config.sections.chemistries import HYDRONIUM, reagent_ion
 
 _LISTED_IONS = 25
 _DECADES = 5

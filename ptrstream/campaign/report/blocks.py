@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ptrstream.campaign.report.timeline import Cell, Timeline
-from ptrstream.formats.plain_text import iso_time, one_line
+from ptrstream.formats.output.plain_text import iso_time, one_line
 
 Trace = dict[str, Any]
 # Told apart also by the colour-blind.

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ptrstream.campaign.report.coverage import duration_s
-from ptrstream.config.modes import CALIBRATION, ZERO
+from ptrstream.config.sections.modes import CALIBRATION, ZERO
 from ptrstream.model import Flag, Floats, Ion, Mask, Method, Origin, Quality, Result
 
 _AIR = ("ppb", "cps")

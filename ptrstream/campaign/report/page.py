@@ -15,7 +15,7 @@ from ptrstream.campaign.report import air, analyser, operation, response
 from ptrstream.campaign.report.blocks import Block, Plot, Table
 from ptrstream.campaign.report.digest import Digest
 from ptrstream.campaign.report.happenings import Happenings
-from ptrstream.formats.plain_text import one_line
+from ptrstream.formats.output.plain_text import one_line
 from ptrstream.model import Event, InputError, Result
 
 _SECTIONS = {

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from pathlib import Path
 
-from ptrstream.campaign.spread import alive
-from ptrstream.campaign.survey import orbitrap_file, tof_file
+from ptrstream.campaign.parallel.workers import alive
+from ptrstream.campaign.survey import orbitrap_file
 from ptrstream.campaign.survey.sighting import pack
+from ptrstream.campaign.survey.tof import file as tof_file
 from ptrstream.config import Config
 from ptrstream.formats.files import open_file
-from ptrstream.formats.scans import Damage, holds_scans
+from ptrstream.formats.orbitrap.scans import DamagedSpectrum, holds_scans
 from ptrstream.model import InputError, Spectrum
 
 
@@ -22,7 +23,7 @@ def survey_file(config: Config, path: Path) -> bytes:
         def spectra() -> Iterator[Spectrum]:
             for item in file.salvage():
                 alive()
-                if isinstance(item, Damage):
+                if isinstance(item, DamagedSpectrum):
                     damaged[item.seq] = item.error
                 else:
                     yield item

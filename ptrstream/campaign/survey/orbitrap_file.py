@@ -10,7 +10,7 @@ from scipy.special import gammainc
 from ptrstream.campaign.survey.sighting import Sighting
 from ptrstream.config import Config
 from ptrstream.extract.orbitrap import peaks as steps
-from ptrstream.extract.orbitrap.average import Scan
+from ptrstream.extract.orbitrap.average import ScanPeaks
 from ptrstream.extract.orbitrap.extractor import SparseExtractor
 from ptrstream.extract.orbitrap.ions import common_lock_mz
 from ptrstream.model import Flag, Floats, Ints, Mask, Spectrum
@@ -36,7 +36,7 @@ def sight(spectra: Iterable[Spectrum], config: Config) -> list[Sighting]:
     The scans are calibrated by the extractor itself, so that it will find each peak where the list says.
     """
     extractors: dict[int, SparseExtractor] = {}
-    waiting: dict[tuple[int, bool], list[tuple[Scan, float]]] = {}
+    waiting: dict[tuple[int, bool], list[tuple[ScanPeaks, float]]] = {}
     found = []
     for spectrum in spectra:
         polarity = spectrum.setup.polarity
@@ -63,7 +63,7 @@ def _highest(spectrum: Spectrum) -> Floats:
 
 
 def _examine(
-    timed: Sequence[tuple[Scan, float]], polarity: int, calibrated: bool, config: Config
+    timed: Sequence[tuple[ScanPeaks, float]], polarity: int, calibrated: bool, config: Config
 ) -> Sighting | None:
     scans, seconds = [scan for scan, _ in timed], sum(duration_s for _, duration_s in timed)
     total = steps.Total()
@@ -74,7 +74,7 @@ def _examine(
     mean, level = steps.mean_peaks(total), float(np.median([one.noise for one in scans if one.peaks.mz.size]))
     resolution = float(np.median([scan.resolution_at_200 for scan in scans]))
     fwhm = steps.fwhm_mz(mean.mz, resolution)
-    each = steps.Peaks(*(np.concatenate([scan.peaks[field] for scan in scans]) for field in range(2)))
+    each = steps.SparsePeaks(*(np.concatenate([scan.peaks[field] for scan in scans]) for field in range(2)))
     place = steps.nearest(mean.mz, each.mz)
     count = np.maximum(np.bincount(place, minlength=mean.mz.size), 1)
     kept = _beyond_chance(total, count, resolution) | (total.height / count > _SURE_LEVELS * level)
@@ -86,7 +86,7 @@ def _examine(
         return None
     error = np.hypot(level / _SIGMAS_IN_LEVEL * np.sqrt(count), _HEIGHT_ERROR * total.height)
     scatter = np.sqrt(np.bincount(place, (each.height * (each.mz - mean.mz[place])) ** 2, mean.mz.size))
-    peaks = steps.Peaks(mean.mz[kept], mean.height[kept])
+    peaks = steps.SparsePeaks(mean.mz[kept], mean.height[kept])
     return Sighting(
         mz=peaks.mz,
         mz_err=(np.maximum(scatter, 0.5 * fwhm * error) / total.height)[kept],
@@ -139,7 +139,7 @@ def _splinters(mz: Floats, count: Ints, fwhm: Floats) -> Mask:
     return np.asarray(rare)
 
 
-def _axis_ppm(peaks: steps.Peaks, scans: Sequence[Scan], polarity: int, config: Config) -> Floats:
+def _axis_ppm(peaks: steps.SparsePeaks, scans: Sequence[ScanPeaks], polarity: int, config: Config) -> Floats:
     """The calibration is level beyond the outer lock masses, where the true error goes on changing."""
     locks = np.array(config.mass_axis.calibrant_mz or common_lock_mz(polarity))
     locks = locks[steps.match(peaks, locks, config.orbitrap.tolerance_ppm) >= 0]

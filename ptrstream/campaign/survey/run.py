@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ptrstream.campaign.spread import Failure, discard, spread
+from ptrstream.campaign.parallel.workers import TaskFailure, discard, run_in_parallel
 from ptrstream.campaign.survey.adducts import evident_adducts
 from ptrstream.campaign.survey.attribution import Finding, attribute, fit_for_matching
 from ptrstream.campaign.survey.one_file import survey_file
@@ -20,8 +20,8 @@ from ptrstream.chem.candidates import check_size
 from ptrstream.chem.candidates_limits import Limits
 from ptrstream.config import Config
 from ptrstream.formats.files import find_files
-from ptrstream.formats.output_file import OutputFile
-from ptrstream.formats.scans import holds_scans
+from ptrstream.formats.orbitrap.scans import holds_scans
+from ptrstream.formats.output.file import OutputFile
 from ptrstream.model import MAX_PEAKS, ConfigError, InputError
 
 _NOT_CSV = (".h5", ".hdf5", ".hdf", ".raw", ".mzml", ".xlsx", ".ipt", ".ionipt", ".json", ".toml")
@@ -67,9 +67,9 @@ def write_list(
     found: list[tuple[Path, Sighting]] = []
     with OutputFile(out) as output:
         task, items = partial(survey_file, settings), [path.absolute() for path in files]
-        outcomes = spread(task, items, jobs=jobs, scheduler=scheduler, work=work, key=key)
+        outcomes = run_in_parallel(task, items, jobs=jobs, scheduler=scheduler, work=work, key=key)
         for number, (path, outcome) in enumerate(outcomes, 1):
-            sightings, fault = ([], outcome.message) if isinstance(outcome, Failure) else unpack(outcome)
+            sightings, fault = ([], outcome.message) if isinstance(outcome, TaskFailure) else unpack(outcome)
             if fault:
                 say(fault if path.name in fault else f"{path}: {fault}")
                 whole = False

@@ -12,8 +12,8 @@ from ptrstream.campaign.survey.user_list import UserList
 from ptrstream.chem.candidates_prior import SOURCE_NAMES
 from ptrstream.chem.compounds import built_in_peaks
 from ptrstream.chem.formula import parse_ion
-from ptrstream.formats.peak_list_header import columns_of
-from ptrstream.formats.result_csv import text_cell
+from ptrstream.formats.output.result_csv import text_cell
+from ptrstream.formats.peak_lists.header import columns_of
 from ptrstream.model import MAX_PEAKS, Peak
 
 COLUMNS = (

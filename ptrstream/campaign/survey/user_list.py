@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ptrstream.config.text_file import decode, read_bytes
-from ptrstream.formats.peak_list import MAX_LIST_MB, read_peak_list
-from ptrstream.formats.peak_list_csv import csv_rows
-from ptrstream.formats.peak_list_header import columns_of, find_header
+from ptrstream.formats.peak_lists.delimited import csv_rows
+from ptrstream.formats.peak_lists.header import columns_of, find_header
+from ptrstream.formats.peak_lists.read import MAX_LIST_MB, read_peak_list
 from ptrstream.model import Peak
 
 _VENDOR_COLUMNS = ("name", "ion", "mz", "k", "low", "high", "multiplier")
@@ -30,7 +30,7 @@ def read_user_list(path: Path) -> UserList:
     peaks = read_peak_list(path)
     data = read_bytes(path, MAX_LIST_MB)
     if data.startswith(b"PK\x03\x04"):
-        from ptrstream.formats.peak_list_xlsx import list_sheet  # openpyxl is slow to import
+        from ptrstream.formats.peak_lists.workbook import list_sheet  # openpyxl is slow to import
 
         numbered, delimiter = list_sheet(data, path)[1], ","
     elif path.suffix.lower() in (".ipt", ".ionipt", ".json"):

@@ -6,14 +6,14 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ptrstream.channels import match_channel
-from ptrstream.config.modes import MARK_PREFIX, Condition, Mode
-from ptrstream.extract.orbitrap.peaks import Peaks, Total, add_scan
+from ptrstream._support.channel_names import match_channel
+from ptrstream.config.sections.modes import MARK_PREFIX, ConditionConfig, ModeConfig
+from ptrstream.extract.orbitrap.peaks import SparsePeaks, Total, add_scan
 from ptrstream.model import NO_FLAGS, Flag, Floats, Spectrum
 
 
-class Scan(NamedTuple):
-    peaks: Peaks
+class ScanPeaks(NamedTuple):
+    peaks: SparsePeaks
     """Calibrated."""
     noise: float
     resolution_at_200: float
@@ -37,7 +37,7 @@ class Average:
         self._residuals = (0.0, 0)
         self._channels: dict[str, tuple[float, int]] = {}
 
-    def add(self, spectrum: Spectrum, scan: Scan) -> None:
+    def add(self, spectrum: Spectrum, scan: ScanPeaks) -> None:
         self.run, self.seq = spectrum.run, spectrum.seq
         self.duration_s = (spectrum.time_ns - self.start_ns) / 1e9 + spectrum.duration_s
         self.total = add_scan(self.total, scan.peaks, scan.resolution_at_200)
@@ -65,13 +65,13 @@ class Average:
         return {name: total / count if count else math.nan for name, (total, count) in self._channels.items()}
 
 
-def inlet_state(spectrum: Spectrum, modes: Sequence[Mode]) -> tuple[object, ...]:
+def inlet_state(spectrum: Spectrum, modes: Sequence[ModeConfig]) -> tuple[object, ...]:
     """Differs between scans that may be of different modes, which no average may join."""
     marks = [name for name, value in spectrum.channels.items() if name.startswith(MARK_PREFIX) and value == 1]
     return (*marks, *(_holds(condition, spectrum) for mode in modes for condition in mode.conditions))
 
 
-def overshoots(spectrum: Spectrum, modes: Sequence[Mode]) -> tuple[bool, ...]:
+def overshoots(spectrum: Spectrum, modes: Sequence[ModeConfig]) -> tuple[bool, ...]:
     """Which readings lie above a mode's range. With readings below it, their mean could fall within."""
     return tuple(
         _reading(condition, spectrum) >= top and _holds(condition, spectrum) is False
@@ -81,12 +81,12 @@ def overshoots(spectrum: Spectrum, modes: Sequence[Mode]) -> tuple[bool, ...]:
     )
 
 
-def _holds(condition: Condition, spectrum: Spectrum) -> bool | None:
+def _holds(condition: ConditionConfig, spectrum: Spectrum) -> bool | None:
     """An ion has no value before the average is made, so only its schedule counts."""
     outcome = condition.holds(spectrum.time_ns, _reading(condition, spectrum))
     return outcome is not False if condition.ion else outcome
 
 
-def _reading(condition: Condition, spectrum: Spectrum) -> float:
+def _reading(condition: ConditionConfig, spectrum: Spectrum) -> float:
     name = condition.channel and match_channel(condition.channel, spectrum.channels)
     return spectrum.channels[name] if name else math.nan

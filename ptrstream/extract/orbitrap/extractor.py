@@ -10,7 +10,7 @@ import numpy as np
 
 from ptrstream.config import Config
 from ptrstream.extract.orbitrap import peaks as steps
-from ptrstream.extract.orbitrap.average import Average, Scan
+from ptrstream.extract.orbitrap.average import Average, ScanPeaks
 from ptrstream.extract.orbitrap.ions import (
     common_lock_mz,
     default_peaks,
@@ -56,7 +56,7 @@ class SparseExtractor:
         given = config.reagent.ions or [(one.mz, one.factor) for one in first.setup.reagents]
         reagents = tuple(Reagent(exact_reagent_mz(mz, self._polarity), factor) for mz, factor in given)
         self._set_basis(Basis(listed, reagents, first.setup.transmission, chemistry=chemistry, counted=False))
-        self.last = steps.Peaks(np.zeros(0), np.zeros(0))
+        self.last = steps.SparsePeaks(np.zeros(0), np.zeros(0))
         """The peaks of the last result, after denoising."""
         self._shown: _Shown | None = None
 
@@ -70,7 +70,7 @@ class SparseExtractor:
         self._locks.forget()
         self._range_mz = (math.inf, -math.inf)
 
-    def scan(self, spectrum: Spectrum) -> Scan:
+    def scan(self, spectrum: Spectrum) -> ScanPeaks:
         mz, intensity, flags = _sound_points(spectrum)
         if mz.size:
             self._range_mz = min(self._range_mz[0], float(mz[0])), max(self._range_mz[1], float(mz[-1]))
@@ -89,9 +89,9 @@ class SparseExtractor:
         found = steps.calibrated(found, self._locks.calibration)
         profile = None
         if not spectrum.centroided:
-            true_mz, _ = steps.calibrated(steps.Peaks(mz, intensity), self._locks.calibration)
+            true_mz, _ = steps.calibrated(steps.SparsePeaks(mz, intensity), self._locks.calibration)
             profile = true_mz, intensity
-        return Scan(found, noise, self._resolution, flags | axis_flags, residual_ppm, profile)
+        return ScanPeaks(found, noise, self._resolution, flags | axis_flags, residual_ppm, profile)
 
     def view(self, under_way: Average | None) -> PointView | None:
         shown = self._shown

@@ -6,7 +6,7 @@ import numpy as np
 
 from ptrstream.chem.compounds import built_in_peaks
 from ptrstream.chem.formula import parse_ion
-from ptrstream.extract.orbitrap.peaks import Peaks, match
+from ptrstream.extract.orbitrap.peaks import SparsePeaks, match
 from ptrstream.model import Floats, Peak
 
 _FAMILIES = (
@@ -49,7 +49,7 @@ def default_peaks(polarity: int) -> tuple[Peak, ...]:
     return tuple(Peak(ion.text, ion.mz, ion.text) for ion in ions)
 
 
-def recognise_reagents(peaks: Peaks, polarity: int, tolerance_ppm: float) -> tuple[float, ...]:
+def recognise_reagents(peaks: SparsePeaks, polarity: int, tolerance_ppm: float) -> tuple[float, ...]:
     """The m/z of the members of the strongest family that are there, if it is among the main peaks."""
     best: tuple[float, ...] = ()
     most = _REAGENT_SHARE * peaks.height.max(initial=0.0)

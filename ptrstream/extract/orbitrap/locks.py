@@ -6,8 +6,14 @@ import math
 
 import numpy as np
 
-from ptrstream.config.orbitrap import Orbitrap
-from ptrstream.extract.orbitrap.peaks import Calibration, Peaks, fit_calibration, lock_errors, nearest
+from ptrstream.config.sections.orbitrap import OrbitrapConfig
+from ptrstream.extract.orbitrap.peaks import (
+    MassCorrection,
+    SparsePeaks,
+    fit_calibration,
+    lock_errors,
+    nearest,
+)
 from ptrstream.model import NO_FLAGS, Flag, Floats
 
 _NEW_SHARE = 0.3
@@ -20,7 +26,7 @@ _WORST_RESIDUAL_PPM = 2.0
 class Locks:
     def __init__(self, mz: Floats, *, named: bool) -> None:
         self.mz, self._named = mz, named
-        self.calibration = Calibration()
+        self.calibration = MassCorrection()
         self._errors_ppm = np.full(mz.size, np.nan)
         self._heights = np.zeros(mz.size)
         self._missed = np.zeros(mz.size, np.int64)
@@ -29,7 +35,9 @@ class Locks:
         """The calibration is held until lock masses are seen, and then rests on those alone."""
         self._errors_ppm[:], self._heights[:] = np.nan, 0.0
 
-    def follow(self, peaks: Peaks, discriminator: float, settings: Orbitrap) -> tuple[Flag, float]:
+    def follow(
+        self, peaks: SparsePeaks, discriminator: float, settings: OrbitrapConfig
+    ) -> tuple[Flag, float]:
         """Update `calibration`. Gives the flags of this scan, and its residual in ppm."""
         floor = 3 * discriminator
         if not self._named:

@@ -4,7 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ptrstream.extract.orbitrap.peaks import GAUSS, SAME_PEAK_FWHM, Peaks, fwhm_mz, local_maxima, nearest
+from ptrstream.extract.orbitrap.peaks import (
+    GAUSS,
+    SAME_PEAK_FWHM,
+    SparsePeaks,
+    fwhm_mz,
+    local_maxima,
+    nearest,
+)
 from ptrstream.model import Floats
 
 _TOUCHING_FWHM = 2.0
@@ -13,7 +20,7 @@ _MOST_GROUPS, _MOST_IN_GROUP = 100, 6
 _STEPS = 12
 
 
-def separate(mz: Floats, intensity: Floats, resolution_at_200: float, near: Floats | None) -> Peaks:
+def separate(mz: Floats, intensity: Floats, resolution_at_200: float, near: Floats | None) -> SparsePeaks:
     """One peak for each local maximum, and one more for a shoulder that explains a group's misfit."""
     peaks, measured = local_maxima(mz, intensity)
     if not peaks.mz.size or (near is not None and not near.size):
@@ -42,10 +49,10 @@ def separate(mz: Floats, intensity: Floats, resolution_at_200: float, near: Floa
             heights.append(fit.height)
     all_mz = np.concatenate([peaks.mz[kept], *centres])
     order = np.argsort(all_mz)
-    return Peaks(all_mz[order], np.concatenate([peaks.height[kept], *heights])[order])
+    return SparsePeaks(all_mz[order], np.concatenate([peaks.height[kept], *heights])[order])
 
 
-def _fit(x: Floats, y: Floats, start: Floats) -> Peaks | None:
+def _fit(x: Floats, y: Floats, start: Floats) -> SparsePeaks | None:
     """In units of the width. None where the maxima as they are describe the points better."""
     if x.size < 2 * start.size + 3:
         return None
@@ -59,12 +66,12 @@ def _fit(x: Floats, y: Floats, start: Floats) -> Peaks | None:
     return fit if start.size > 1 and _is_sound(fit, x) and np.linalg.norm(misfit) < 0.2 * size else None
 
 
-def _is_sound(fit: Peaks, x: Floats) -> bool:
+def _is_sound(fit: SparsePeaks, x: Floats) -> bool:
     apart = np.diff(np.sort(fit.mz)) > SAME_PEAK_FWHM
     return bool((fit.height > 0).all() and apart.all() and x[0] < fit.mz.min() and fit.mz.max() < x[-1])
 
 
-def _refine(x: Floats, y: Floats, centres: Floats) -> tuple[Peaks, Floats]:
+def _refine(x: Floats, y: Floats, centres: Floats) -> tuple[SparsePeaks, Floats]:
     """Gauss-Newton steps on positions and heights. Also gives the points less the fit."""
     for step in range(_STEPS + 1):
         distance = x[:, None] - centres
@@ -75,4 +82,4 @@ def _refine(x: Floats, y: Floats, centres: Floats) -> tuple[Peaks, Floats]:
         if step == _STEPS or np.abs(moves).max() < 1e-3:
             break
         centres = centres + np.clip(moves, -0.25, 0.25)
-    return Peaks(centres, heights), y - shapes @ heights
+    return SparsePeaks(centres, heights), y - shapes @ heights

@@ -26,7 +26,7 @@ _CROWDED_BAND = 1000
 _MOST_STRETCHES = 16
 
 
-class Peaks(NamedTuple):
+class SparsePeaks(NamedTuple):
     """By rising m/z."""
 
     mz: Floats
@@ -41,7 +41,7 @@ class Total(NamedTuple):
     scans: int = 0
 
 
-class Levels(NamedTuple):
+class NoiseLevels(NamedTuple):
     """Noise as a function of m/z. Empty where the band holds too few peaks to tell."""
 
     mz: Floats
@@ -57,7 +57,7 @@ class Levels(NamedTuple):
         return mean, sigma, discriminator
 
 
-class Calibration(NamedTuple):
+class MassCorrection(NamedTuple):
     """Measured less true m/z in ppm, as a polynomial that is level beyond the outer lock masses."""
 
     coefficients: tuple[float, ...] = (0.0,)
@@ -76,7 +76,7 @@ def fwhm_mz(mz: Floats, resolution_at_200: float) -> Floats:
     return np.asarray(mz * np.sqrt(mz / 200) / resolution_at_200)
 
 
-def local_maxima(mz: Floats, intensity: Floats) -> tuple[Peaks, Floats]:
+def local_maxima(mz: Floats, intensity: Floats) -> tuple[SparsePeaks, Floats]:
     """The Gaussian through each top of a profile and its neighbours, and its FWHM (NaN if it has none)."""
     top = 1 + np.flatnonzero((intensity[1:-1] > intensity[:-2]) & (intensity[1:-1] >= intensity[2:]))
     top = top[intensity[top] > 0]
@@ -92,7 +92,7 @@ def local_maxima(mz: Floats, intensity: Floats) -> tuple[Peaks, Floats]:
         shift = np.where(sound, shift, 0.0)
         gain = np.where(sound, np.exp(slope * shift / 2), 1.0)
         width = np.where(sound, np.sqrt(-GAUSS / curve), np.nan)
-    return Peaks(mz[top] + shift, intensity[top] * gain), width
+    return SparsePeaks(mz[top] + shift, intensity[top] * gain), width
 
 
 def measure_resolution(mz: Floats, intensity: Floats) -> float:
@@ -118,13 +118,13 @@ def find_peaks(
     *,
     centroided: bool = False,
     near: Floats | None = None,
-) -> Peaks:
+) -> SparsePeaks:
     """The single peaks of one scan (Cai 2021, Sect. 2.5).
 
     Overlapped peaks are fitted together: those at the rising m/z of `near`, else the highest.
     """
     if centroided:
-        return Peaks(mz[intensity > 0], intensity[intensity > 0])
+        return SparsePeaks(mz[intensity > 0], intensity[intensity > 0])
     # That module builds on this one.
     from ptrstream.extract.orbitrap.overlaps import separate
 
@@ -138,7 +138,7 @@ def nearest(rising: Floats, mz: Floats) -> Ints:
     return np.where(np.abs(rising[before] - mz) <= np.abs(rising[after] - mz), before, after)
 
 
-def add_scan(total: Total, peaks: Peaks, resolution_at_200: float) -> Total:
+def add_scan(total: Total, peaks: SparsePeaks, resolution_at_200: float) -> Total:
     """Peaks within half a width of one in the sum join it (Cai 2021, Sect. 2.1). The weakest go when full."""
     if not total.mz.size:
         return Total(peaks.mz, peaks.height, total.scans + 1)
@@ -157,11 +157,11 @@ def add_scan(total: Total, peaks: Peaks, resolution_at_200: float) -> Total:
     return Total(mz, height, total.scans + 1)
 
 
-def mean_peaks(total: Total) -> Peaks:
-    return Peaks(total.mz, total.height / max(total.scans, 1))
+def mean_peaks(total: Total) -> SparsePeaks:
+    return SparsePeaks(total.mz, total.height / max(total.scans, 1))
 
 
-def noise_levels(peaks: Peaks, percentile: float = 70.0) -> Levels:
+def noise_levels(peaks: SparsePeaks, percentile: float = 70.0) -> NoiseLevels:
     """Mean, and mean + 3 sigma, of the lower peaks with a mass defect of 0.5 to 0.8 (Cai 2021, Sect. 2.2).
 
     In long averages noise peaks pile up by chance, which gives their heights a tail that the lower ones do
@@ -178,19 +178,21 @@ def noise_levels(peaks: Peaks, percentile: float = 70.0) -> Levels:
             if part.size >= _CROWDED_BAND:
                 level = np.clip(np.percentile(heights, 99), level, 2 * level)
             rows.append((np.median(peaks.mz[part]), noise.mean(), noise.std(), level))
-    return Levels(*np.array(rows, np.float64).reshape(-1, 4).T.copy())
+    return NoiseLevels(*np.array(rows, np.float64).reshape(-1, 4).T.copy())
 
 
-def denoise(peaks: Peaks, levels: Levels, treatment: Treatment = "remove") -> Peaks:
+def denoise(peaks: SparsePeaks, levels: NoiseLevels, treatment: Treatment = "remove") -> SparsePeaks:
     """The options a, b and c of Cai 2021, Sect. 2.2."""
     if treatment == "keep":
         return peaks
     mean, _, discriminator = levels.at(peaks.mz)
     kept = peaks.height > discriminator
-    return Peaks(peaks.mz[kept], (peaks.height - mean if treatment == "subtract" else peaks.height)[kept])
+    return SparsePeaks(
+        peaks.mz[kept], (peaks.height - mean if treatment == "subtract" else peaks.height)[kept]
+    )
 
 
-def match(peaks: Peaks, mz: Floats, tolerance_ppm: float) -> Ints:
+def match(peaks: SparsePeaks, mz: Floats, tolerance_ppm: float) -> Ints:
     """The place of the nearest peak within the tolerance of each `mz`, or -1 (Cai 2021, Sect. 2.6)."""
     if not peaks.mz.size:
         return np.full(mz.size, -1, np.int64)
@@ -198,7 +200,7 @@ def match(peaks: Peaks, mz: Floats, tolerance_ppm: float) -> Ints:
     return np.where(np.abs(peaks.mz[place] - mz) <= 1e-6 * tolerance_ppm * mz, place, -1)
 
 
-def lock_errors(peaks: Peaks, lock_mz: Floats, search_ppm: float = 10.0, floor: float = 0.0) -> Floats:
+def lock_errors(peaks: SparsePeaks, lock_mz: Floats, search_ppm: float = 10.0, floor: float = 0.0) -> Floats:
     """Measured less true m/z in ppm of the highest peak near each lock mass; NaN if none is above `floor`."""
     errors = np.full(lock_mz.size, np.nan)
     starts, stops = (np.searchsorted(peaks.mz, lock_mz * (1 + way * 1e-6 * search_ppm)) for way in (-1, 1))
@@ -209,7 +211,7 @@ def lock_errors(peaks: Peaks, lock_mz: Floats, search_ppm: float = 10.0, floor: 
     return errors
 
 
-def fit_calibration(lock_mz: Floats, errors_ppm: Floats, degree: int = 2) -> Calibration | None:
+def fit_calibration(lock_mz: Floats, errors_ppm: Floats, degree: int = 2) -> MassCorrection | None:
     """Cai 2021, Sect. 2.4. None without lock masses.
 
     The degree falls with their number and spread. While any is 1.5 ppm off the curve, the oddest goes.
@@ -224,11 +226,11 @@ def fit_calibration(lock_mz: Floats, errors_ppm: Floats, degree: int = 2) -> Cal
         misses = errors - np.polyval(coefficients, x)
         if mz.size < 3 or np.abs(misses).max() <= 1.5:
             residual = float(np.sqrt(np.mean(misses**2)))
-            return Calibration(tuple(coefficients.tolist()), float(mz.min()), float(mz.max()), residual)
+            return MassCorrection(tuple(coefficients.tolist()), float(mz.min()), float(mz.max()), residual)
         worst = np.argmax(np.abs(errors - np.median(errors)))
         mz, errors = np.delete(mz, worst), np.delete(errors, worst)
     return None
 
 
-def calibrated(peaks: Peaks, calibration: Calibration) -> Peaks:
-    return Peaks(peaks.mz / (1 + 1e-6 * calibration.ppm(peaks.mz)), peaks.height)
+def calibrated(peaks: SparsePeaks, calibration: MassCorrection) -> SparsePeaks:
+    return SparsePeaks(peaks.mz / (1 + 1e-6 * calibration.ppm(peaks.mz)), peaks.height)

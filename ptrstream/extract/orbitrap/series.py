@@ -8,7 +8,7 @@ import numpy as np
 
 from ptrstream.chem.formula import parse_ion
 from ptrstream.extract.orbitrap.ions import rounding_mz
-from ptrstream.extract.orbitrap.peaks import Peaks, fwhm_mz, match, nearest
+from ptrstream.extract.orbitrap.peaks import SparsePeaks, fwhm_mz, match, nearest
 from ptrstream.model import Flag, FlagBits, Floats, Peak
 
 _BLENDED_FWHM = 0.8
@@ -31,7 +31,7 @@ class Series:
                 self._windows.append((row, peak.mz - reach, peak.mz + reach, False))
         self.near = np.unique(self.mz[~self._foreign])
 
-    def places(self, peaks: Peaks) -> tuple[Floats, Floats]:
+    def places(self, peaks: SparsePeaks) -> tuple[Floats, Floats]:
         """The low and high m/z between which `read` seeks each ion, and the m/z of the peak that it takes."""
         edges = np.outer(1 + 1e-6 * self._tolerance_ppm * np.array([-1, 1]), self.mz)
         centres = np.append(peaks.mz, np.nan)[match(peaks, self.mz, self._tolerance_ppm)]
@@ -44,7 +44,7 @@ class Series:
         return edges, centres
 
     def read(
-        self, peaks: Peaks, error: float, resolution_at_200: float, range_mz: tuple[float, float]
+        self, peaks: SparsePeaks, error: float, resolution_at_200: float, range_mz: tuple[float, float]
     ) -> tuple[Floats, Floats, FlagBits]:
         """Intensities, their errors and flags. An ion without a peak reads 0."""
         size = self.mz.size

@@ -5,15 +5,15 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 
+from ptrstream._support.notices import Notices
 from ptrstream.config import Config
-from ptrstream.config.chemistries import POLARITIES
+from ptrstream.config.sections.chemistries import POLARITIES
 from ptrstream.extract.orbitrap.average import Average, inlet_state, overshoots
 from ptrstream.extract.orbitrap.extractor import SparseExtractor
 from ptrstream.extract.orbitrap.ions import reagent_polarity
 from ptrstream.extract.orbitrap.unlisted import Watch
 from ptrstream.extract.view import PointView
 from ptrstream.model import Event, Peak, Signals, Spectrum
-from ptrstream.notices import Notices
 
 _JITTER_NS = 10**6
 _LONGEST_GAP_NS = 600 * 10**9

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ptrstream.chem.isotopes import isotopologues
-from ptrstream.extract.leftover_fit import Sighting
-from ptrstream.extract.orbitrap.peaks import Peaks, fwhm_mz, match, nearest
-from ptrstream.extract.unlisted_log import MOST_IN_EVENT, Find, UnlistedLog
+from ptrstream.extract.orbitrap.peaks import SparsePeaks, fwhm_mz, match, nearest
+from ptrstream.extract.unlisted.log import MOST_IN_EVENT, UnlistedIon, UnlistedLog
+from ptrstream.extract.unlisted.residual_fit import ResidualPeak
 from ptrstream.model import Event, Flag, Floats, Signals, signal_unit
 
 _CLEAR_SIGMAS = 10.0
@@ -21,17 +21,17 @@ _UNFIT = Flag.AXIS_HELD | Flag.UNCALIBRATED | Flag.BAD_SAMPLES
 class Watch:
     def __init__(self) -> None:
         self._log = UnlistedLog(signal_unit(counted=False))
-        self._before = Peaks(np.zeros(0), np.zeros(0))
+        self._before = SparsePeaks(np.zeros(0), np.zeros(0))
         self._explained: tuple[object, Floats] = (None, np.zeros(0))
 
     def take(
-        self, signals: Signals, peaks: Peaks, error: float, tolerance_ppm: float, polarity: int
+        self, signals: Signals, peaks: SparsePeaks, error: float, tolerance_ppm: float, polarity: int
     ) -> tuple[Event, ...]:
         """A peak must be in two results in a row, which no noise peak is."""
         if self._log.wants_steady and not signals.flags & _UNFIT:
             top = np.sort(np.argsort(-peaks.height)[:_MOST_JUDGED])
             top = top[peaks.height[top] > _CLEAR_SIGMAS * error]
-            clear = Peaks(peaks.mz[top], peaks.height[top])
+            clear = SparsePeaks(peaks.mz[top], peaks.height[top])
             width = fwhm_mz(clear.mz, signals.instrument["resolution"])
             known = self._known_mz(signals)
             new = match(self._before, clear.mz, tolerance_ppm) >= 0
@@ -46,8 +46,8 @@ class Watch:
                 mz, height, fwhm = float(clear.mz[place]), float(clear.height[place]), float(width[place])
                 beside = clear.height[np.abs(clear.mz - mz) < _SIDE_LOBE_FWHM * fwhm]
                 if height > _SIDE_LOBE_SHARE * beside.max():
-                    seen = Sighting(mz, fwhm, tolerance_ppm, height, height / error, None, 0.0)
-                    finds.append(Find(seen, height, "", None))
+                    seen = ResidualPeak(mz, fwhm, tolerance_ppm, height, height / error, None, 0.0)
+                    finds.append(UnlistedIon(seen, height, "", None))
             finds.sort(key=lambda find: -find.cps)
             self._log.add_steady(finds[:MOST_IN_EVENT], len(finds[MOST_IN_EVENT:]))
             self._before = clear

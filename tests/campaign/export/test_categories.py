@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from tests.exported import ARCHIVE, Site, result
+from tests.support.exported import ARCHIVE, Site, result
 
 BENZENE = """
 [export]

@@ -1,8 +1,8 @@
 import numpy as np
 
 from ptrstream.cli import main
-from tests.exported import ARCHIVE, Site, numbers
-from tests.simulated import run_signals, scenario
+from tests.support.exported import ARCHIVE, Site, numbers
+from tests.support.simulated import run_signals, scenario
 
 ZERO = {"name": "zero", "channel": "Valve monitor []", "equals": 1}
 CONFIG = ARCHIVE + '[[modes]]\nname = "zero"\nchannel = "Valve monitor []"\nequals = 1'

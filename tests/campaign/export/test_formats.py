@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from ptrstream.campaign.export import to_netcdf
 from ptrstream.model import Flag, Origin
-from tests.exported import ARCHIVE, Site, method, numbers, read_icartt, result
-from tests.simulated import AIR, run_signals, scenario
+from tests.support.exported import ARCHIVE, Site, method, numbers, read_icartt, result
+from tests.support.simulated import AIR, run_signals, scenario
 
 ZEROS = {"name": "zero", "channel": "Valve monitor []", "equals": 1, "settle_s": 2}
 

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from ptrstream.campaign.finalize import hindsight
+from ptrstream.campaign.finalize import reprocess
 from ptrstream.config import Config
 from ptrstream.model import Flag
 from ptrstream_sim.instrument import Instrument
-from tests.calibrated_day import IN_STANDARD, LEFT_OUT, MODES
-from tests.simulated import Run, scenario
+from tests.support.calibrated_day import IN_STANDARD, LEFT_OUT, MODES
+from tests.support.simulated import Run, scenario
 
 STEP_S, HOUR = 60, 60
 """A spectrum a minute."""
@@ -44,7 +44,7 @@ def played(hours=12, change_per_day=-0.4, **settings):
 
 
 def final(signals, truths, **config):
-    return Run(list(hindsight(Config.model_validate(CONFIG | config), signals)), truths)
+    return Run(list(reprocess(Config.model_validate(CONFIG | config), signals)), truths)
 
 
 def changed(signals, name, factor=1.0, added_cps=0.0):

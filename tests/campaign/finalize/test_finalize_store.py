@@ -5,11 +5,11 @@ import pytest
 
 from ptrstream.campaign.finalize.passes import Passes
 from ptrstream.config import Config
-from ptrstream.config.store import Store as Limits
+from ptrstream.config.sections.store import StoreConfig as Limits
 from ptrstream.daemon.settings import Settings
-from ptrstream.formats.plain_text import iso_time
+from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Flag, InputError
-from ptrstream.quantify.stage import Quantification
+from ptrstream.quantify.quantifier import Quantifier
 from ptrstream.store import checkpoints, retention
 from ptrstream.store.final_log import FinalLog
 from ptrstream.store.log import Store
@@ -17,7 +17,7 @@ from ptrstream.store.reader import StoreReader
 from tests.benchmarks.finalize_day import CONFIG as TOML
 from tests.campaign.finalize.drifting import CONFIG, final, played, worst
 from tests.cli.commands import call
-from tests.simulated import Run
+from tests.support.simulated import Run
 
 
 @pytest.fixture(scope="module")
@@ -30,10 +30,10 @@ class Station:
         self.store, self.config, self._capsys = folder / "store", folder / "station.toml", capsys
         self.times = [iso_time(one.time_ns) for one in signals]
         config = Config.model_validate(live)
-        stage, settings = Quantification(config, False), Settings(config).to_json()
+        stage, settings = Quantifier(config, False), Settings(config).to_json()
         with Store(self.store) as store:
             for one in signals:
-                store.add_result(stage.process(one), settings)
+                store.add_result(stage.process(one).result, settings)
 
     def finalize(self, *options, more="", status=0):
         self.config.write_text(TOML + '[sensitivity]\nmethod = "taipale"\n' + more, encoding="utf-8")

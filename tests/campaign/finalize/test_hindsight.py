@@ -8,13 +8,13 @@ from pydantic import ValidationError
 
 from ptrstream.campaign.finalize.exclusions import Exclusions
 from ptrstream.config import Config
-from ptrstream.config.finalize import Exclusion
-from ptrstream.formats.plain_text import iso_time
+from ptrstream.config.sections.finalize import ExclusionConfig
+from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import ConfigError, Flag
-from ptrstream.quantify.stage import Quantification
-from tests.calibrated_day import IN_STANDARD
+from ptrstream.quantify.quantifier import Quantifier
 from tests.campaign.finalize.drifting import CONFIG, HOUR, changed, final, played, worst
-from tests.simulated import Run
+from tests.support.calibrated_day import IN_STANDARD
+from tests.support.simulated import Run
 
 
 @pytest.fixture(scope="module")
@@ -28,9 +28,8 @@ def steady():
 
 
 def live(signals, truths, **config):
-    return Run(
-        list(map(Quantification(Config.model_validate(CONFIG | config), False).process, signals)), truths
-    )
+    stage = Quantifier(Config.model_validate(CONFIG | config), False)
+    return Run([stage.process(one).result for one in signals], truths)
 
 
 def between(signals, first, stop):
@@ -159,7 +158,7 @@ def test_another_reagent_ion_shares_nothing(steady):
 
 @given(st.lists(st.tuples(st.integers(0, 40), st.integers(1, 19)), max_size=5), st.lists(st.integers(0, 59)))
 def test_exclusions_hold_from_their_start_up_to_their_end(periods, seconds):
-    entries = [Exclusion(start=iso_time(a * 10**9), end=iso_time((a + n) * 10**9)) for a, n in periods]
+    entries = [ExclusionConfig(start=iso_time(a * 10**9), end=iso_time((a + n) * 10**9)) for a, n in periods]
     exclusions = Exclusions(entries)
     for second in seconds:
         assert exclusions.holds(second * 10**9) == any(a <= second < a + n for a, n in periods)

@@ -7,8 +7,8 @@ from ptrstream.config import Config
 from ptrstream.engine import Engine
 from ptrstream.store.log import Store
 from ptrstream_sim.instrument import Instrument
-from tests.calibrated_day import IN_STANDARD, LEFT_OUT, MODES
-from tests.simulated import scenario
+from tests.support.calibrated_day import IN_STANDARD, LEFT_OUT, MODES
+from tests.support.simulated import scenario
 
 HOSTILE = '</script><img src=x><a href="x">&amp;%{y}</a>'
 STEP_S, SPECTRA = 30, 480

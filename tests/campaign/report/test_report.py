@@ -14,7 +14,6 @@ from ptrstream.campaign.report.blocks import Plot, label
 from ptrstream.campaign.report.page import page, sections
 from ptrstream.cli import main
 from ptrstream.model import Flag
-from tests.calibrated_day import IN_STANDARD, LEFT_OUT
 from tests.campaign.report.reporting import (
     DRIFT_PPM_PER_MIN,
     HOSTILE,
@@ -27,6 +26,7 @@ from tests.campaign.report.reporting import (
     trace,
     words,
 )
+from tests.support.calibrated_day import IN_STANDARD, LEFT_OUT
 
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 

@@ -33,7 +33,9 @@ def test_resolution_is_brought_to_mz_200(mz):
 
 def test_the_levels_and_the_three_treatments_are_the_paper_s():
     band = [1.0, 2, 3, 4, 5, 6, 7, 8, 9, 500]
-    peaks = steps.Peaks(np.array([*(100.6 + np.arange(10)), 200.0, 201.0]), np.array([*band, 9.9, 10.1]))
+    peaks = steps.SparsePeaks(
+        np.array([*(100.6 + np.arange(10)), 200.0, 201.0]), np.array([*band, 9.9, 10.1])
+    )
     levels = steps.noise_levels(peaks)
     assert (levels.mean, levels.sigma, levels.discriminator) == ([4], [2], [10])
     assert steps.denoise(peaks, levels, "remove").height.tolist() == [500, 10.1]
@@ -57,7 +59,9 @@ def test_half_an_hour_removes_the_noise_and_keeps_the_signals():
     )
     total = steps.Total()
     for spectrum, truth in SparseInstrument(scenario).run():  # noqa: B007
-        total = steps.add_scan(total, steps.Peaks(spectrum.mz, spectrum.samples.astype(float)), RESOLUTION)
+        total = steps.add_scan(
+            total, steps.SparsePeaks(spectrum.mz, spectrum.samples.astype(float)), RESOLUTION
+        )
     mean = steps.mean_peaks(total)
     levels = steps.noise_levels(mean)
     kept = steps.denoise(mean, levels)

@@ -1,0 +1,1 @@
+"""Compiling, SIMD, snapshots, threads, retries and child processes. No science is here."""

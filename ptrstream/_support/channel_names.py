@@ -1,0 +1,33 @@
+"""Find the channel that a user means."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+from ptrstream._support.notices import Notices
+
+
+def letters(name: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", name.lower())
+
+
+def match_channel(wanted: str, names: Iterable[str]) -> str | None:
+    """The one channel meant by `wanted`, forgiving letter case, spacing and a unit left off."""
+    names = list(names)
+    if wanted in names:
+        return wanted
+    for key in (letters, lambda name: letters(name.partition("[")[0])):
+        same = [name for name in names if key(name) == letters(wanted)]
+        if len(same) == 1 and letters(wanted):
+            return same[0]
+    return None
+
+
+def require_channel(wanted: str, key: str, names: Iterable[str], notices: Notices) -> str:
+    """As `match_channel`. One that is not there is told, and then reads as unknown."""
+    found = match_channel(wanted, names)
+    if found is None:
+        hint = "`ptrstream inspect FILE` lists the channels"
+        notices.add([f"{key} names the channel {wanted!r}, which the data do not have; {hint}"])
+    return found or wanted

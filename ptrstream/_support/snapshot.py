@@ -1,0 +1,193 @@
+"""Write the engine's objects to bytes and read them back, as JSON and raw arrays.
+
+Unlike pickle, reading runs no code that the bytes name: it only sets attributes on blank instances of the
+engine's own classes. A class lists in ``SCRATCH`` the attributes whose arrays need no saving.
+"""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import enum
+import functools
+import json
+import struct
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import deflate
+import numpy as np
+from numpy.typing import NDArray
+
+_OWN_MODULES = (
+    *("ptrstream.model", "ptrstream._support.notices", "ptrstream.config."),
+    *("ptrstream.extract.", "ptrstream.quantify.", "ptrstream.detect."),
+)
+_CONTAINERS: dict[str, Any] = {kind.__name__: kind for kind in (tuple, list, set, frozenset)}
+_PLAIN = frozenset({type(None), bool, int, float, str})
+_SIZES = struct.Struct("<QQ")
+_MAX_BYTES = 2**30
+_LONG_BYTES = 2**16
+
+
+def dump(root: object, given: Mapping[str, object]) -> bytes:
+    """The objects in `given` are saved by name only, and `load` must be given their like."""
+    return capture(root, given)()
+
+
+def capture(root: object, given: Mapping[str, object]) -> Callable[[], bytes]:
+    """Copy the objects now. The slower rest of `dump` is returned, and any thread can do it, once."""
+    writer = _Writer(given)
+    tree, arrays = [writer.value(root), writer.nodes], writer.arrays
+
+    def pack() -> bytes:
+        text = json.dumps(tree, separators=(",", ":")).encode()
+        body = b"".join([text, *arrays])
+        arrays.clear()
+        sizes, packed = _SIZES.pack(len(text), len(body)), deflate.zlib_compress(body, 1)
+        del body
+        return b"".join([sizes, packed])
+
+    return pack
+
+
+def load(data: bytes, given: Mapping[str, object]) -> Any:
+    """Raises ValueError for bytes that `dump` did not write."""
+    try:
+        text_size, size = _SIZES.unpack_from(data)
+        if size > _MAX_BYTES:
+            raise ValueError("it is too large")
+        body = deflate.zlib_decompress(data[_SIZES.size :], size)
+        top, nodes = json.loads(body[:text_size])
+        return _Reader(nodes, memoryview(body)[text_size:], given).value(top)
+    except (
+        deflate.DeflateError,
+        struct.error,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+    ) as error:
+        raise ValueError(f"the saved state is damaged: {error}") from None
+
+
+class _Writer:
+    """A plain value stands for itself. Any other is a node, written ``[index]`` so that it stays shared."""
+
+    def __init__(self, given: Mapping[str, object]) -> None:
+        self.nodes: list[Any] = [["given", name] for name in given]
+        self.arrays: list[bytes] = []
+        self._offset = 0
+        self._seen = {id(item): (place, item) for place, item in enumerate(given.values())}
+
+    def value(self, item: Any, *, scratch: bool = False) -> Any:
+        if type(item) in _PLAIN:
+            return item
+        if id(item) not in self._seen:
+            node = self._node(item, scratch)
+            self._seen[id(item)] = len(self.nodes), item
+            self.nodes.append(node)
+        return [self._seen[id(item)][0]]
+
+    def _node(self, item: Any, scratch: bool) -> list[Any]:
+        kind: Any = type(item)
+        if isinstance(item, np.generic):
+            return ["scalar", item.dtype.str, item.item()]
+        if kind is np.ndarray and item.dtype.kind in "biuf":
+            if scratch or _is_blank(item):
+                return ["array", item.dtype.str, item.shape, None]
+            self.arrays.append(item.tobytes())
+            self._offset += item.nbytes
+            return ["array", item.dtype.str, item.shape, self._offset - item.nbytes]
+        if kind in _CONTAINERS.values():
+            if _PLAIN.issuperset(map(type, item)):
+                return [kind.__name__, list(item)]
+            return [kind.__name__, [self.value(part, scratch=scratch) for part in item]]
+        if kind is dict:
+            return ["dict", [[self.value(key), self.value(part)] for key, part in item.items()]]
+        if kind is collections.deque:
+            return ["deque", [self.value(part) for part in item], item.maxlen]
+        if not kind.__module__.startswith(_OWN_MODULES):
+            raise TypeError(f"the engine's state cannot hold a {kind.__module__}.{kind.__name__}")
+        name = [kind.__module__, kind.__name__]
+        if isinstance(item, enum.Enum):
+            return ["enum", name, item.value]
+        if isinstance(item, tuple):
+            return ["record", name, [self.value(part, scratch=scratch) for part in item]]
+        if hasattr(item, "model_fields_set"):
+            return ["settings", name, {field: self.value(part) for field, part in item}]
+        unsaved, parts = getattr(kind, "SCRATCH", ()), {}
+        for field in vars(item) if hasattr(item, "__dict__") else _field_names(kind):
+            part = getattr(item, field)
+            parts[field] = part if type(part) in _PLAIN else self.value(part, scratch=field in unsaved)
+        return ["object", name, parts]
+
+
+def _is_blank(array: NDArray[Any]) -> bool:
+    """Whether it is long and all zeros, as the sums often are. The bits count, so that -0.0 is kept."""
+    return array.nbytes >= _LONG_BYTES and not array.view(f"u{array.itemsize}").max()
+
+
+@functools.cache
+def _field_names(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
+
+
+class _Reader:
+    def __init__(self, nodes: list[Any], arrays: memoryview, given: Mapping[str, object]) -> None:
+        self._arrays = arrays
+        self._given = given
+        self._built: list[Any] = []
+        # A node refers only to earlier ones.
+        for node in nodes:
+            self._built.append(self._build(*node))
+
+    def value(self, saved: Any) -> Any:
+        return self._built[saved[0]] if isinstance(saved, list) else saved
+
+    def _build(self, tag: str, first: Any, *rest: Any) -> Any:
+        if tag == "given":
+            return self._given[first]
+        if tag == "scalar":
+            return _number_type(first).type(rest[0])
+        if tag == "array":
+            dtype, (shape, offset) = _number_type(first), rest
+            count = int(np.prod(shape, dtype=np.float64))
+            if count * dtype.itemsize > _MAX_BYTES:
+                raise ValueError("an array is too large")
+            if offset is None or not count:
+                return np.zeros(shape, dtype)
+            return np.frombuffer(self._arrays, dtype, count, offset).reshape(shape).copy()
+        if tag in _CONTAINERS:
+            return _CONTAINERS[tag](map(self.value, first))
+        if tag == "dict":
+            return {self.value(key): self.value(part) for key, part in first}
+        if tag == "deque":
+            return collections.deque(map(self.value, first), rest[0])
+        kind = _own_class(*first)
+        if tag == "enum" and issubclass(kind, enum.Enum):
+            return kind(rest[0])
+        if tag == "record":
+            return tuple.__new__(kind, map(self.value, rest[0]))
+        fields = {field: self.value(part) for field, part in rest[0].items()}
+        if tag == "settings":
+            return kind.model_construct(**fields)
+        item = object.__new__(kind)
+        for field, part in fields.items():
+            object.__setattr__(item, field, part)
+        return item
+
+
+def _number_type(name: str) -> np.dtype[Any]:
+    dtype = np.dtype(name)
+    if dtype.kind not in "biuf":
+        raise ValueError(f"{name} is not a type of number")
+    return dtype
+
+
+def _own_class(module: str, name: str) -> Any:
+    kind = vars(sys.modules[module])[name] if module.startswith(_OWN_MODULES) else None
+    if not isinstance(kind, type) or kind.__module__ != module:
+        raise ValueError(f"{module}.{name} is not a class of the engine")
+    return kind

@@ -1,0 +1,1 @@
+"""``ptrstream process``: recorded files through the engine, into a table."""

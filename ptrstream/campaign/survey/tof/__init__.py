@@ -1,0 +1,1 @@
+"""The survey of one time-of-flight file."""

@@ -1,0 +1,1 @@
+"""The demo: a simulated van measurement, run through a real daemon."""

@@ -1,0 +1,1 @@
+"""Find the mass axis, and follow its drift from spectrum to spectrum."""

@@ -1,0 +1,1 @@
+"""Search the spectra for peaks that the peak list does not explain."""

@@ -1,0 +1,179 @@
+"""TofDaq and IoniTOF files as sequences of spectra."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import itertools
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future
+from datetime import tzinfo
+from pathlib import Path
+from typing import Self
+
+from ptrstream._support.threads import MIN_THREADED_BYTES, worker_threads
+from ptrstream.formats.hdf5.access import LIBRARY_ERRORS, open_unlocked, reading
+from ptrstream.formats.hdf5.chunks import SampleReader, Written
+from ptrstream.formats.hdf5.layout import NoSpectra, Row
+from ptrstream.formats.hdf5.vendors import describe, start_ns
+from ptrstream.formats.orbitrap.scans import DamagedSpectrum
+from ptrstream.model import InputError, Spectrum
+
+_AHEAD_BYTES = 96 * 2**20
+_AHEAD_SPECTRA = 40
+# Each hand-over to another thread costs both some time, so jobs go a few at once.
+_AHEAD_GROUPS = 13
+
+
+_Job = Callable[[], Spectrum | DamagedSpectrum]
+
+
+class SpectrumFile:
+    """The spectra that a TofDaq or IoniTOF file held when it was opened."""
+
+    def __init__(self, path: Path, timezone: tzinfo | None) -> None:
+        self.path = path
+        with contextlib.ExitStack() as stack, reading(path):
+            self._file = stack.enter_context(open_unlocked(path))
+            self._layout = layout = describe(self._file, path, timezone)
+            self._reader = SampleReader(self._file, layout.samples)
+            timed_end, timed = layout.clock.extent(self._file)
+            self._end, self._count = self._with_samples(timed_end, timed)
+            self.layout = layout.name
+            self.start_ns = start_ns(self._file, path, timezone)
+            self.channel_names = layout.channels.names
+            self.setup = layout.setups.select(self._first_row().channels)
+            self.notes = layout.notes
+            if lost := timed_end - self._count:
+                self.notes += (f"{lost:,} of {timed_end:,} spectra lack a time or samples and are left out",)
+            self._stack = stack.pop_all()
+
+    def _first_row(self) -> Row:
+        rows = itertools.chain(self._rows(0, 1), self._rows(1, self._end))
+        first = next(rows)
+        found = first if isinstance(first, Row) else next((r for r in rows if isinstance(r, Row)), first)
+        if not isinstance(found, Row):
+            raise found.error
+        return found
+
+    def _rows(self, start: int, stop: int) -> Iterator[Row | DamagedSpectrum]:
+        while start < stop:
+            try:
+                with reading(self.path):
+                    for row in self._layout.rows(self._file, start, stop):
+                        start = row.seq + 1
+                        yield row
+                return
+            except InputError:
+                # The damage is in the next row, or past some that have no time.
+                try:
+                    with reading(self.path, f"spectrum {start}"):
+                        yield from self._layout.rows(self._file, start, start + 1)
+                except InputError as error:
+                    yield DamagedSpectrum(start, error)
+                start += 1
+
+    def _lacks_samples(self, row: int) -> bool:
+        with contextlib.suppress(*LIBRARY_ERRORS):  # Damage is reported when the row's turn comes.
+            return self._reader.written(row) is Written.NO
+        return False
+
+    def _with_samples(self, end: int, count: int) -> tuple[int, int]:
+        """The row after the last spectrum, and the number of spectra."""
+        clock = self._layout.clock
+        # A writer may have stored the last times and not yet their samples.
+        while end and self._lacks_samples(end - 1):
+            end -= 1
+            count -= clock.times_ns(self._file, end, end + 1) != [None]
+        # A time of zero cannot vouch for the first spectrum.
+        if not count or (end == 1 and clock.first_may_be_zero and self._reader.written(0) is not Written.YES):
+            raise NoSpectra(f"{self.path}: no full spectra were recorded in this file yet")
+        return end, count
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Spectrum]:
+        return self.spectra()
+
+    def spectra(self, start: int = 0) -> Iterator[Spectrum]:
+        """The spectra from index `start` on. A damaged one raises InputError when its turn comes."""
+        return map(_sound, self.salvage(start))
+
+    def salvage(self, start: int = 0) -> Iterator[Spectrum | DamagedSpectrum]:
+        """As `spectra`, but goes on past those that are damaged."""
+        if not self._file:
+            raise ValueError(f"{self.path} has been closed")
+        jobs = map(self._job, self._rows(max(start, 0), self._end))
+        if self._reader.row_bytes < MIN_THREADED_BYTES:
+            return (job() for job in jobs)
+        return _ahead(jobs, min(max(_AHEAD_BYTES // self._reader.row_bytes, 1), _AHEAD_SPECTRA))
+
+    def _job(self, row: Row | DamagedSpectrum) -> _Job:
+        if isinstance(row, DamagedSpectrum):
+            return lambda: row
+        place = f"spectrum {row.seq}"
+        try:
+            with reading(self.path, place):
+                finish = self._layout.fetch(self._reader, row)
+        except InputError as error:
+            return self._job(DamagedSpectrum(row.seq, error))
+
+        def job() -> Spectrum | DamagedSpectrum:
+            try:
+                with reading(self.path, place):
+                    return finish()
+            except InputError as error:
+                return DamagedSpectrum(row.seq, error)
+
+        return job
+
+
+def _sound(item: Spectrum | DamagedSpectrum) -> Spectrum:
+    if isinstance(item, DamagedSpectrum):
+        raise item.error
+    return item
+
+
+def _ahead(jobs: Iterator[_Job], depth: int) -> Generator[Spectrum | DamagedSpectrum]:
+    """Run up to `depth` jobs ahead of the consumer. libdeflate releases the GIL.
+
+    One core is left to the consumer, which takes jobs itself whenever it would otherwise wait.
+    """
+    size = max(depth // _AHEAD_GROUPS, 1)
+    groups, depth = iter(lambda: list(itertools.islice(jobs, size)), []), depth // size
+    pending: collections.deque[tuple[list[_Job], Future[list[Spectrum | DamagedSpectrum]]]] = (
+        collections.deque()
+    )
+    pool = worker_threads()
+    try:
+        while True:
+            if len(pending) <= depth * 3 // 4:
+                more = itertools.islice(groups, depth + 1 - len(pending))
+                pending.extend((group, pool.submit(_run, group)) for group in more)
+            if not pending:
+                break
+            for place in range(1, len(pending)):
+                if pending[0][1].done():
+                    break
+                group, queued = pending[place]
+                if queued.cancel():
+                    pending[place] = group, Future()
+                    pending[place][1].set_result(_run(group))
+            yield from pending.popleft()[1].result()
+    finally:
+        for _, queued in pending:
+            queued.cancel()
+
+
+def _run(group: list[_Job]) -> list[Spectrum | DamagedSpectrum]:
+    return [job() for job in group]

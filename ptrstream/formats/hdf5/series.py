@@ -1,0 +1,97 @@
+"""Small datasets that grow with the spectra: times, channels, calibrations."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from ptrstream.formats.hdf5.access import dataset
+from ptrstream.formats.hdf5.chunks import Written, allocated, is_fill
+from ptrstream.model import MAX_CHANNELS, Floats, InputError
+
+States = NDArray[np.int8]
+
+
+@dataclass(frozen=True, slots=True)
+class Series:
+    """`width` numbers for every spectrum, stored per buf or per write. Holds no file handle."""
+
+    name: str
+    width: int
+    bufs: int = 1
+    per_buf: bool = False
+    fill: float = 0.0
+
+    def values(self, file: h5py.File, start: int, stop: int) -> Floats:
+        """The rows of spectra `start` to `stop` as stored, and NaN past the end of the dataset."""
+        return self._values(file[self.name], start, stop)
+
+    def read(self, file: h5py.File, start: int, stop: int) -> tuple[Floats, States]:
+        """As `values`, but NaN for every row that was never written; and each row's `Written`."""
+        data = file[self.name]
+        values = self._values(data, start, stop)
+        states = np.full(stop - start, Written.YES, np.int8)
+        states[max(data.shape[0] * self.bufs - start, 0) :] = Written.NO
+        blank = np.asarray(is_fill(values, self.fill).all(axis=1))
+        if rows := np.flatnonzero(blank).tolist():
+            indices = (divmod(start + row, self.bufs)[: 1 + self.per_buf] for row in rows)
+            states[rows] = allocated(data, *indices)
+        values[states == Written.NO] = np.nan
+
+        doubtful = states == Written.PERHAPS
+        # A row for a whole write may come only when the write ends.
+        if doubtful.any() and (self.per_buf or self.bufs == 1):
+            blank_before = not start or is_fill(self._values(data, start - 1, start), self.fill).all()
+            doubtful &= ~np.r_[blank_before, blank[:-1]]
+        states[doubtful] = Written.UNLIKELY
+        return values, states
+
+    def _values(self, data: h5py.Dataset, start: int, stop: int) -> Floats:
+        values = np.full((stop - start, self.width), np.nan)
+        stop = min(stop, data.shape[0] * self.bufs)
+        if start >= stop:
+            return values
+        first, last = start // self.bufs, (stop - 1) // self.bufs
+        if not self.per_buf:
+            stored = data[first : last + 1].reshape(last + 1 - first, -1)
+            stored = stored[np.arange(start, stop) // self.bufs - first]
+        else:
+            # At most three reads, and no row beyond those asked for: a write may be very long.
+            pieces, row = [], start
+            while row < stop:
+                write, buf = divmod(row, self.bufs)
+                whole = 0 if buf else (stop - row) // self.bufs
+                count = whole * self.bufs or min(self.bufs - buf, stop - row)
+                piece = data[write : write + whole] if whole else data[write, buf : buf + count]
+                pieces.append(piece.reshape(count, -1))
+                row += count
+            stored = np.concatenate(pieces)
+        with np.errstate(invalid="ignore"):
+            values[: stop - start] = stored
+        return values
+
+
+def find_series(
+    file: h5py.File, name: str, bufs: int | None, *, scalar: bool = False, max_width: int = MAX_CHANNELS
+) -> Series | None:
+    """None if `name` is absent or fits no spectrum. `bufs` is None in a layout without writes.
+
+    A `scalar` dataset has no last axis for its columns.
+    """
+    data = dataset(file, name)
+    if data is None or data.dtype.kind not in "fiub":
+        return None
+    shape = (*data.shape, 1) if scalar else data.shape
+    if len(shape) < 2 or not shape[-1]:
+        return None
+    if shape[-1] > max_width:
+        raise InputError(f"{name}: {shape[-1]:,} columns are over the limit of {max_width:,}")
+    if math.prod(shape[1:-1]) == 1:
+        return Series(name, shape[-1], bufs or 1, False, float(data.fillvalue))
+    if shape[1] == bufs and math.prod(shape[2:-1]) == 1:
+        return Series(name, shape[-1], shape[1], True, float(data.fillvalue))
+    return None

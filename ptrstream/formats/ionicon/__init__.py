@@ -1,0 +1,1 @@
+"""The MQTT messages of an IoniTOF server."""

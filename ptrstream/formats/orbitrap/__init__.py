@@ -1,0 +1,1 @@
+"""Thermo RAW and mzML files."""

@@ -1,0 +1,231 @@
+"""What the readers of Orbitrap files share: survey scans as a sequence of sparse spectra."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime, timedelta, tzinfo
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from ptrstream.formats.output.plain_text import how_to_install
+from ptrstream.model import MAX_SAMPLES, NO_FLAGS, Flag, InputError, Setup, Spectrum
+
+SUFFIXES = (".raw", ".mzml")
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_LONGEST_S = 1e8
+
+
+class DamagedSpectrum(NamedTuple):
+    """In the place of a spectrum that cannot be read."""
+
+    seq: int
+    error: InputError
+
+
+class Scan(NamedTuple):
+    """One survey scan as a file states it, unchecked."""
+
+    offset_s: float
+    duration_s: float
+    polarity: Literal[1, -1]
+    mz: Any
+    intensity: Any
+    centroided: bool
+    resolution_at_200: float | None
+
+
+class Scans(Protocol):
+    """A reader of one format."""
+
+    layout: str
+    start: datetime
+    """Without a zone where the file gives only the instrument's clock."""
+    start_guessed: bool
+    notes: tuple[str, ...]
+
+    def list_scans(self, alive: Callable[[], None]) -> None:
+        """Needed before all but `start` and `close`."""
+
+    def __len__(self) -> int: ...
+
+    def read(self, seq: int) -> Scan: ...
+
+    def close(self) -> None: ...
+
+
+class ScanFile:
+    """The survey scans of a complete file, with the methods of `SpectrumFile`."""
+
+    channel_names: tuple[str, ...] = ()
+
+    def __init__(self, path: Path, timezone: tzinfo | None, alive: Callable[[], None] = lambda: None) -> None:
+        """`alive` is called again and again while a long file is listed."""
+        self.path = path
+        self._setups: dict[tuple[int, float | None], Setup] = {}
+        self._closed = False
+        with contextlib.ExitStack() as stack:
+            with _reading(path):
+                self._scans = scans = _open(path)
+                stack.callback(scans.close)
+                scans.list_scans(alive)
+                if not len(scans):
+                    raise InputError("no full spectra (MS1 scans) were recorded in this file")
+                self.start_ns, self._flags = _start(scans.start, timezone)
+            self.layout, self.notes = scans.layout, scans.notes
+            self._flags |= Flag.TIME_ZONE_ASSUMED if scans.start_guessed else NO_FLAGS
+            if scans.start_guessed:
+                self.notes += ("the file states no start time, so the time of its last change stands in",)
+            elif self._flags:
+                self.notes += ("the start time has no zone and is taken as UTC; set instrument.timezone",)
+            self._run = path.stem.encode("utf-8", "replace").decode()
+            first = self.read(0)
+            sound = (item for item in self.salvage(1) if isinstance(item, Spectrum))
+            self.setup = _sound(first if isinstance(first, Spectrum) else next(sound, first)).setup
+            stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._closed = True
+        self._scans.close()
+
+    def __len__(self) -> int:
+        return len(self._scans)
+
+    def __iter__(self) -> Iterator[Spectrum]:
+        return self.spectra()
+
+    def spectra(self, start: int = 0) -> Iterator[Spectrum]:
+        """The spectra from index `start` on. A damaged one raises InputError when its turn comes."""
+        return map(_sound, self.salvage(start))
+
+    def salvage(self, start: int = 0) -> Iterator[Spectrum | DamagedSpectrum]:
+        """As `spectra`, but goes on past those that are damaged."""
+        return map(self.read, range(max(start, 0), len(self)))
+
+    def read(self, seq: int) -> Spectrum | DamagedSpectrum:
+        if self._closed:
+            raise ValueError(f"{self.path} has been closed")
+        try:
+            with _reading(self.path, f"spectrum {seq}: "):
+                return self._spectrum(seq, self._scans.read(seq))
+        except InputError as error:
+            return DamagedSpectrum(seq, error)
+
+    def _spectrum(self, seq: int, scan: Scan) -> Spectrum:
+        with np.errstate(over="ignore", invalid="ignore"):
+            mz, samples = np.asarray(scan.mz, np.float64), np.asarray(scan.intensity, np.float32)
+        if mz.ndim != 1 or mz.shape != samples.shape:
+            raise InputError(f"it has {mz.size:,} m/z values for {samples.size:,} intensities")
+        if len(mz) > MAX_SAMPLES:
+            raise InputError(f"it has more points than the limit of {MAX_SAMPLES:,}")
+        if not (np.isfinite(mz).all() and (mz > 0).all() and np.isfinite(samples).all()):
+            raise InputError("an m/z is not positive, or a value is not finite")
+        if not 0 <= scan.offset_s < _LONGEST_S:
+            raise InputError("it has no valid time")
+        if (mz[1:] < mz[:-1]).any():
+            order = np.argsort(mz, kind="stable")
+            mz, samples = mz[order], samples[order]
+        stated = scan.resolution_at_200
+        resolution = stated if stated and 0 < stated < 1e9 else None
+        key = (scan.polarity, resolution)
+        if key not in self._setups:
+            self._setups[key] = Setup(polarity=scan.polarity, resolution_at_200=resolution)
+        return Spectrum(
+            self._run,
+            seq,
+            self.start_ns + round(scan.offset_s * 1e6) * 1_000,
+            scan.duration_s,
+            samples,
+            setup=self._setups[key],
+            flags=self._flags,
+            mz=mz,
+            centroided=scan.centroided,
+        )
+
+
+def holds_scans(path: str | Path) -> bool:
+    return str(path).lower().endswith(SUFFIXES)
+
+
+def scans_start_ns(path: Path, timezone: tzinfo | None) -> int:
+    """As `ScanFile.start_ns`, without going through the scans."""
+    with _reading(path), contextlib.closing(_open(path)) as scans:
+        return _start(scans.start, timezone)[0]
+
+
+def _open(path: Path) -> Scans:
+    with path.open("rb") as file:
+        if not file.read(1):
+            raise InputError("the file is empty")
+    if path.suffix.lower() == ".raw":
+        from ptrstream.formats.orbitrap.thermo_raw import RawScans
+
+        return RawScans(path)
+    from ptrstream.formats.orbitrap.mzml import MzmlScans
+
+    return MzmlScans(path)
+
+
+def _sound(item: Spectrum | DamagedSpectrum) -> Spectrum:
+    if isinstance(item, DamagedSpectrum):
+        raise item.error
+    return item
+
+
+def _start(start: datetime, timezone: tzinfo | None) -> tuple[int, Flag]:
+    flags = Flag.TIME_ZONE_ASSUMED if start.tzinfo is None and timezone is None else NO_FLAGS
+    if not 1970 < start.year < 2250:
+        raise InputError(f"the start time {start.isoformat()} is not between 1971 and 2250")
+    aware = start if start.tzinfo else start.replace(tzinfo=timezone or UTC)
+    return (aware - _EPOCH) // timedelta(microseconds=1) * 1_000, flags
+
+
+def durations_s(offsets_s: Sequence[float]) -> list[float]:
+    """Each scan lasts until the next. The last, and one before a pause, last as long as is usual."""
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(np.asarray(offsets_s, np.float64), append=math.nan)
+    valid = (steps > 1e-6) & (steps < 1e6)
+    usual = float(np.median(steps[valid])) if valid.any() else 1.0
+    return [float(step) for step in np.where(valid & (steps < 10 * usual), steps, usual)]
+
+
+def at_200(resolution: float | None, model: str) -> float | None:
+    """The hybrids of the LTQ family state their resolution at m/z 400, all later models at 200."""
+    hybrid = any(word in model.lower() for word in ("ltq", "velos", "elite", "orbitrap xl", "discovery"))
+    return resolution * math.sqrt(2) if resolution and hybrid else resolution
+
+
+def library(name: str) -> Any:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They are about writing formats that are not used here.
+            return importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(f"reading it needs {error.name or name}: {how_to_install('orbitrap')}") from None
+
+
+@contextlib.contextmanager
+def _reading(path: Path, place: str = "") -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {place}{error}") from None
+    except BaseException as error:
+        # The libraries raise whatever damage leads to, and a panic in Rust is not even an Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"{path}: {place}cannot be read: {error.strerror}") from None
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(f"{path}: {place}damaged, incomplete or of another format ({cause})") from None

@@ -1,0 +1,1 @@
+"""Peak lists in CSV files, workbooks and vendor formats."""

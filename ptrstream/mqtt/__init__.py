@@ -1,0 +1,1 @@
+"""The MQTT client that sources and sinks share."""

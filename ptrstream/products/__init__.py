@@ -1,0 +1,1 @@
+"""Rows that are computed from windows of stored results."""

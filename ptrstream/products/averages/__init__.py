@@ -1,0 +1,1 @@
+"""Averages of results over a period."""

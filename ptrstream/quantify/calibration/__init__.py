@@ -1,0 +1,1 @@
+"""Calibrations with a gas standard: collecting, checking and recording them."""

@@ -1,0 +1,1 @@
+"""The sensitivity of each ion: measured, from a transmission curve, or from kinetics."""

@@ -1,0 +1,1 @@
+"""Tables of count rates as signals."""

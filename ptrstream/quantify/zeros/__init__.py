@@ -1,0 +1,1 @@
+"""Backgrounds and detection limits from measurements of zero air."""

@@ -1,0 +1,1 @@
+"""Carry stored results to a sink in batches, through outages and restarts."""

@@ -1,0 +1,1 @@
+"""Alarms and plumes to MQTT and webhooks."""

@@ -1,0 +1,88 @@
+"""The newest values on an MQTT broker, over a connection of their own, so that no alarm waits behind them."""
+
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+
+from ptrstream.config import Config
+from ptrstream.config.sections.notify import MqttConfig
+from ptrstream.formats.output.event_json import data_json
+from ptrstream.formats.output.plain_text import iso_time
+from ptrstream.model import Event, Flag, Method, Result
+from ptrstream.products.subset import choose_ions
+from ptrstream.sinks.delivery.protocol import Unavailable
+from ptrstream.sinks.delivery.thread import FollowerThread
+from ptrstream.sinks.notify.mqtt import Link
+from ptrstream.sinks.waiting import wait
+from ptrstream.store.delivery import RESULTS
+from ptrstream.store.delivery_record import DeliveryRecord, Span
+
+RETRY_S = 2.0
+_FRESH_S = 60.0
+_FIELDS = ("ppb", "ppb_err", "cps")
+
+
+class LiveValues(FollowerThread):
+    """One message is on its way at a time. What is stored meanwhile is passed over, but for the newest."""
+
+    def __init__(
+        self, target: MqttConfig, config: Config, record: Callable[[Event], Awaitable[None]]
+    ) -> None:
+        super().__init__(f"{target.sink_name} values", record)
+        self._link = Link(target, config)
+        self._wanted = target.ions
+        self._config = config
+        self._chosen: tuple[Method | None, Sequence[int]] = None, ()
+        self._noticed: set[str] = set()
+        self._sent_id: int | None = None
+
+    async def _work(self) -> None:
+        with DeliveryRecord(self._config.store.path, self.name) as ledger:
+            self._sent_id = ledger.newest(RESULTS)
+            try:
+                while not self._finishing.is_set():
+                    self._news.clear()
+                    try:
+                        await self._send_newest(ledger)
+                        await self._idle()
+                    except Unavailable:  # The alarms' connection reports an outage.
+                        await self._link.close(orderly=False)
+                        await wait(self._finishing, RETRY_S)
+            finally:
+                await self._link.close(orderly=False)
+
+    async def _send_newest(self, ledger: DeliveryRecord) -> None:
+        await self._link.open()
+        if (newest := ledger.newest(RESULTS)) == self._sent_id:
+            return
+        self._sent_id = newest
+        for result in ledger.results_in(Span(newest, newest)):
+            if time.time() - result.time_ns / 1e9 > _FRESH_S + max(0.0, 2 * result.duration_s):
+                self._notice("leaves out spectra that are over a minute old by this computer's clock")
+                continue
+            try:
+                await self._link.publish("values", self._encode(result))
+            except Unavailable:
+                self._notice("did not go through; if that lasts, the broker may need fewer ions")
+                raise
+
+    def _encode(self, result: Result) -> bytes:
+        method = result.method
+        if self._chosen[0] is not method:
+            choose = partial(choose_ions, method=method, notice=self._notice)
+            self._chosen = method, choose(self._wanted) if self._wanted else range(len(method.ions))
+        columns = {name: getattr(result, name).tolist() for name in _FIELDS}
+        flags = result.ion_flags.tolist()
+        texts = {bits: Flag(bits).text for bits in set(flags)}
+        ions = {
+            method.ions[at].name: {name: float(f"{column[at]:.6g}") for name, column in columns.items()}
+            | {"flags": texts[flags[at]]}
+            for at in self._chosen[1]
+        }
+        head = {"instrument": self._config.instrument.name, "time": iso_time(result.time_ns)}
+        return data_json({**head, "mode": result.mode, "flags": result.flags.text, "ions": ions}).encode()
+
+    def _notice(self, text: str) -> None:
+        if text not in self._noticed:
+            self._noticed.add(text)
+            self._tell("notice", text)

@@ -1,0 +1,1 @@
+"""Follow the files that an instrument is writing."""

@@ -1,0 +1,108 @@
+"""One RAW or mzML file, which can be read only once its writer has finished."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from datetime import tzinfo
+from pathlib import Path
+
+from ptrstream.formats.orbitrap.scans import DamagedSpectrum, ScanFile
+from ptrstream.model import Event, InputError, Spectrum
+from ptrstream.sources.files.entry import Entry, signature_of
+from ptrstream.sources.files.growing_file import Replaced
+from ptrstream.sources.files.hazards import WHOLE_FILE, Guard
+from ptrstream.sources.files.journal import Items
+
+_BATCH_POINTS = 500_000
+_BATCH_SPECTRA = 64
+_TOLD_SINGLY = 5
+
+
+class CompleteFile:
+    """Has the methods of `GrowingFile`. The file stays open until it is read, since its index is costly."""
+
+    stalled = retrying = has_regrown = False
+
+    def __init__(self, entry: Entry, timezone: tzinfo | None, guard: Guard) -> None:
+        self.entry = entry
+        self.waiting = True
+        self.notes: tuple[str, ...] = ()
+        self._timezone = timezone
+        self._guard = guard
+        self._file: ScanFile | None = None
+        self._signature = entry.signature
+        self._skipped = 0
+
+    def is_continued_at(self, time_ns: int) -> bool:
+        """A complete file owes nothing, so the next need not wait."""
+        return not self.waiting
+
+    def read(self, now: float, finished: bool) -> Items:
+        """Raises InputError if the file as a whole cannot be read just now."""
+        entry = self.entry
+        if entry.signature != self._signature:
+            self._close()
+            self._signature, self.waiting = entry.signature, entry.signature is not None or self.waiting
+        if not self.waiting or not entry.is_still(now):
+            return []
+        self._guard.enter(entry)
+        file = self._file = self._file or ScanFile(Path(entry.path), self._timezone, self._alive)
+        if file.start_ns != entry.start_ns:
+            self._close()
+            raise Replaced
+        self.notes = file.notes
+        batch = self._batch(file)
+        self._guard.tell((entry.name, WHOLE_FILE))
+        if signature_of(entry.path) != self._signature:
+            return []  # The writer had only paused.
+        items = [item for scan in batch for item in self._pass(scan)]
+        if entry.position >= len(file):
+            if self._skipped > _TOLD_SINGLY:
+                items.append(self._event(f"{entry.path}: {self._skipped:,} of {len(file):,} were damaged"))
+            self.waiting, self._skipped = False, 0
+            self._close()
+        return items
+
+    def _alive(self) -> None:
+        self._guard.tell((self.entry.name, WHOLE_FILE))
+
+    def _batch(self, file: ScanFile) -> list[Spectrum | DamagedSpectrum]:
+        entry, points = self.entry, 0
+        # After a crash, scans are read singly, so that the next crash names the one at fault.
+        count = 1 if self._guard.suspects(entry) else _BATCH_SPECTRA
+        batch: list[Spectrum | DamagedSpectrum] = []
+        for seq in range(entry.position, min(entry.position + count, len(file))):
+            try:
+                self._guard.enter(entry, seq)
+                batch.append(scan := file.read(seq))
+            except InputError as error:
+                batch.append(scan := DamagedSpectrum(seq, error))
+            points += len(scan.samples) if isinstance(scan, Spectrum) else 0
+            if points >= _BATCH_POINTS:
+                break
+        return batch
+
+    def _pass(self, scan: Spectrum | DamagedSpectrum) -> Items:
+        acquisition = self.entry.acquisition
+        acquisition.rows += 1
+        self.entry.reported = False
+        if isinstance(scan, Spectrum):
+            acquisition.run = acquisition.run or scan.run
+            return [self.entry.mark(), dataclasses.replace(scan, run=acquisition.run)]
+        self._skipped += 1
+        if self._skipped > _TOLD_SINGLY:
+            return [self.entry.mark()]
+        return [self.entry.mark(), self._event(f"{scan.error}. It is left out")]
+
+    def farewell(self) -> list[Event]:
+        self._close()
+        return []
+
+    def _close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+            self._file = None
+
+    def _event(self, message: str) -> Event:
+        return Event("bad_file", time.time_ns(), message, {"path": self.entry.path})

@@ -1,0 +1,1 @@
+"""Spectra from an IoniTOF server's MQTT broker."""

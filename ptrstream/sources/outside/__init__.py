@@ -1,0 +1,1 @@
+"""Channels from other instruments, such as a GPS."""

@@ -1,0 +1,1 @@
+"""Spectra over ZMQ, from a publisher or from ``ptrstream forward``."""

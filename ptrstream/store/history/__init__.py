@@ -1,0 +1,1 @@
+"""Summaries of the stored results by time, for plots of long ranges."""

@@ -1,0 +1,146 @@
+"""Made-up count rates through the quantify and detect stages, for plumes whose truth is known."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+from ptrstream.chem.source_ions import CLUSTER, HYDRONIUM
+from ptrstream.config import Config
+from ptrstream.engine import Engine
+from ptrstream.formats.output.plain_text import iso_time
+from ptrstream.model import Basis, Flag, Peak, Reagent, Signals
+
+START_NS = 1_717_243_200 * 10**9
+IONS = {
+    "methanol": ("CH5O+", 33.0335),
+    "acetonitrile": ("C2H4N+", 42.0338),
+    "acetaldehyde": ("C2H5O+", 45.0335),
+    "acetone": ("C3H7O+", 59.0491),
+    "isoprene": ("C5H9+", 69.0699),
+    "benzene": ("C6H7+", 79.0542),
+    "toluene": ("C7H9+", 93.0699),
+    "xylenes": ("C8H11+", 107.0855),
+    "naphthalene": ("C10H9+", 129.0699),
+    "monoterpenes": ("C10H17+", 137.1325),
+}
+NAMES = list(IONS)
+DAY_CPS = np.array([3000, 100, 1000, 10_000, 300, 30, 10, 2, 0.1, 0.5])
+MODES = [
+    {"name": name, "channel": "valve", "equals": position, "settle_s": 3}
+    for position, name in enumerate(("zero", "calibration", "roof"), 1)
+]
+REACTOR = {"length_cm": 9.5, "voltage_v": 600, "pressure_mbar": 2.3, "temperature_c": 60}
+REAGENTS = tuple(Reagent(ion.mz, ion.factor) for ion in (HYDRONIUM, CLUSTER))
+
+
+def engine(modes=MODES, reactor=REACTOR, **plumes):
+    return Engine(Config.model_validate({"modes": modes, "reactor": reactor, "plumes": plumes}))
+
+
+def steady(spectra, cps=1000.0):
+    return np.ones((spectra, len(IONS))) * cps
+
+
+def signals(cps, *, seed=0, source=1.0, valve=0, flags=0, channels=None, duration_s=1.0, seconds=None):
+    """Poisson counts of `cps`, a row for each spectrum. `source` scales the reagent ions and all others."""
+    rng, (spectra, size) = np.random.default_rng(seed), cps.shape
+    listed = [Peak(name, mz, ion) for name, (ion, mz) in IONS.items()][:size]
+    listed += [Peak(f"ion {place}", 140.1 + 0.5 * place) for place in range(size - len(listed))]
+    basis = Basis(tuple(listed), REAGENTS)
+    source, valve, flags = (np.broadcast_to(value, spectra) for value in (source, valve, flags))
+    reagents = np.tile([10_000.0, 800.0], (spectra, 1))
+    counts = rng.poisson(np.hstack([cps, reagents]) * source[:, None] * duration_s)
+    rates = (counts / duration_s).astype(np.float32)
+    errors = (np.sqrt(np.maximum(counts, 1)) / duration_s).astype(np.float32)
+    seconds = np.arange(spectra) * duration_s if seconds is None else seconds
+    clean = np.zeros(size, np.uint32)
+    for seq in range(spectra):
+        read = {"valve": float(valve[seq])} | {name: float(v[seq]) for name, v in (channels or {}).items()}
+        yield Signals(
+            *(
+                "made-up",
+                seq,
+                START_NS + round(seconds[seq] * 1e9),
+                duration_s,
+                Flag(int(flags[seq])),
+                None,
+                0.0,
+            ),
+            *(basis, rates[seq, :size], errors[seq, :size], clean, rates[seq, size:], errors[seq, size:]),
+            *({}, read),
+        )
+
+
+def feed(into, rows):
+    """The plume events, each with the number of its spectrum."""
+    quantification, found = into._quantification, []
+    for row in rows:
+        result = into._detection.process(*quantification.process(row))
+        found += [(row.seq, event) for event in result.events if "plume" in event.type + event.message]
+    return found
+
+
+def events(cps, into=None, **options):
+    into = into or engine()
+    found = feed(into, signals(cps, **options))
+    return found + [(len(cps), event) for event in into.finish() if event.type == "plume"]
+
+
+def plumes(cps, into=None, **options):
+    return [event.data for _, event in events(cps, into, **options) if event.type == "plume"]
+
+
+def at(seconds):
+    return iso_time(START_NS + round(seconds * 1e9))
+
+
+def wander(shape, seed, memory=20.0):
+    """Correlated noise with a standard deviation of 1."""
+    keep = np.exp(-1.0 / memory)
+    return lfilter(
+        [np.sqrt(1.0 - keep**2)], [1.0, -keep], np.random.default_rng(seed).normal(size=shape), axis=0
+    )
+
+
+def day(spectra, seed, restless=0.0):
+    """Air without plumes: the rates, and the options of `signals`.
+
+    Backgrounds swing by 30% in 2 to 6 hours and the source by 10%. Each half hour has a zero, every other one
+    is followed by a calibration, and a second inlet with other levels has the last five minutes. The gas
+    follows the valve with a lag of 2 s, so that a fifth of each change outlasts the settling time.
+    """
+    rng, seconds = np.random.default_rng([seed, 1]), np.arange(spectra)
+    phase = 2 * np.pi * (seconds[:, None] / rng.uniform(7_200, 21_600, 10) + rng.random(10))
+    cps = DAY_CPS * (1.0 + 0.3 * np.sin(phase)) * np.exp(restless * wander(phase.shape, seed))
+    valve = np.zeros(spectra, int)
+    valve[(seconds % 1800 >= 600) & (seconds % 1800 < 690)] = 1
+    valve[(seconds % 3600 >= 690) & (seconds % 3600 < 810)] = 2
+    valve[seconds % 1800 >= 1500] = 3
+    cps = cps * np.array([1.0, 0.1, 0.1, 1.5])[valve, None] + 5_000.0 * (valve == 2)[:, None]
+    keep = np.exp(-1 / 2.0)
+    cps = lfilter([1.0 - keep], [1.0, -keep], cps - cps[0], axis=0) + cps[0]
+    source = 1.0 + 0.1 * np.sin(2 * np.pi * seconds / 30_000)
+    return cps, {"seed": seed, "valve": valve, "source": source}
+
+
+def false_plumes(spectra, seed, restless=0.0):
+    cps, options = day(spectra, seed, restless)
+    return plumes(cps, **options)
+
+
+def announced(level, trials, seed, restless=0.0):
+    """The share of plumes of 5 sigma and 10 spectra, on one ion of ten, that is told within 3 spectra.
+
+    Sigma is the whole scatter of the background: `level` counts, and a `restless` share of it.
+    """
+    cps = steady(200 + 60 * trials, level)
+    cps *= 1.0 + restless * wander(cps.shape, seed)
+    starts = 200 + 60 * np.arange(trials)
+    for trial, start in enumerate(starts):
+        cps[start : start + 10, trial % 10] += 5.0 * np.sqrt(level + (restless * level) ** 2)
+    told = {
+        (seq, name) for seq, e in events(cps, seed=seed) if e.type == "plume_onset" for name in e.data["ions"]
+    }
+    hits = [
+        any((start + k, NAMES[trial % 10]) in told for k in range(3)) for trial, start in enumerate(starts)
+    ]
+    return float(np.mean(hits))
