@@ -42,6 +42,7 @@ from ptrstream.config.sections.orbitrap import OrbitrapConfig
 from ptrstream.config.sections.outside import OutsideConfig, check_together
 from ptrstream.config.sections.plumes import PlumesConfig
 from ptrstream.config.sections.quantification import ReactorConfig, ReagentConfig, TransmissionConfig
+from ptrstream.config.sections.sink import SinkSection
 from ptrstream.config.sections.source import SourceConfig
 from ptrstream.config.sections.store import StoreConfig
 from ptrstream.config.sections.tables import TablesConfig
@@ -99,6 +100,12 @@ class Config(Section):
     def unused(self) -> tuple[str, ...]:
         """Warnings of keys that were accepted but have no effect."""
         return tuple(unused_keys(self))
+
+    @property
+    def sinks(self) -> tuple[SinkSection, ...]:
+        """The sections of all sinks, of every kind."""
+        lists = (value for _, value in self if isinstance(value, tuple))
+        return tuple(entry for entries in lists for entry in entries if isinstance(entry, SinkSection))
 
     @property
     def reagent_ion(self) -> str:

@@ -8,12 +8,15 @@ from urllib.parse import urlsplit
 
 from pydantic import SecretStr, field_validator, model_validator
 
-from ptrstream.config.fields import Location, Section, Text, between
+from ptrstream.config.fields import Location, Text, between
 from ptrstream.config.secret import read_secret, unquoted
+from ptrstream.config.sections.sink import SinkSection
 from ptrstream.model import MAX_PEAKS, ConfigError
 
 
-class InfluxDBConfig(Section):
+class InfluxDBConfig(SinkSection):
+    module = "ptrstream.sinks.influxdb.sink"
+
     url: Text
     database: Text | None = None
     bucket: Text | None = None
@@ -35,6 +38,10 @@ class InfluxDBConfig(Section):
         """Leaves out what is chosen and averaged: a change to that must not send the whole store again."""
         place = f"database {self.database}" if self.bucket is None else f"bucket {self.org}/{self.bucket}"
         return f"InfluxDB {self.url} {place}"
+
+    @property
+    def averaging_period_s(self) -> float:
+        return self.average_s or 0.0
 
     @field_validator("ions", mode="before")
     @classmethod

@@ -9,10 +9,11 @@ from urllib.parse import urlsplit
 
 from pydantic import BeforeValidator, field_validator, model_validator
 
-from ptrstream.config.fields import Location, Section, Text, fold_case
+from ptrstream.config.fields import Location, Text, fold_case
 from ptrstream.config.secret import read_secret, unquoted
 from ptrstream.config.sections.ionicon import IoniconSourceConfig
 from ptrstream.config.sections.mqtt import BrokerConfig
+from ptrstream.config.sections.sink import NotificationSection
 from ptrstream.model import MAX_PEAKS, ConfigError
 
 MQTT_PREFIX, WEBHOOK_PREFIX = "MQTT ", "webhook "
@@ -20,7 +21,10 @@ MQTT_PREFIX, WEBHOOK_PREFIX = "MQTT ", "webhook "
 _IONICON_TOPICS = ("ic_command", "datacollection")
 
 
-class MqttConfig(BrokerConfig):
+class MqttConfig(BrokerConfig, NotificationSection):
+    module = "ptrstream.sinks.notify.mqtt"
+    name_prefix = MQTT_PREFIX
+
     topic: Text = "ptrstream"
     values: bool = False
     ions: tuple[Text, ...] | None = None
@@ -53,8 +57,11 @@ class MqttConfig(BrokerConfig):
         return self
 
 
-class WebhookConfig(Section):
+class WebhookConfig(NotificationSection):
     """Holds no secret itself, so it can be logged and stored."""
+
+    module = "ptrstream.sinks.notify.webhook"
+    name_prefix = WEBHOOK_PREFIX
 
     url_env: Text | None = None
     url_file: Location | None = None
