@@ -1,24 +1,36 @@
-"""The settings that are recorded with each result."""
+"""The settings that are recorded with the results, as JSON values."""
 
 from typing import Any
 
-from ptrstream.config.root import Config
+from pydantic import BaseModel
 
-_ENGINE_SECTIONS = {
-    *("instrument", "mass_axis", "reactor", "reagent", "transmission", "modes", "normalisation"),
-    *("humidity", "background", "standard", "sensitivity", "compounds", "orbitrap"),
-}
+from ptrstream.config.affects import Affects, NotRecorded, sections_affecting
+from ptrstream.config.root import Config
 
 
 def engine_settings(config: Config) -> dict[str, Any]:
-    """The settings that the numbers depend on, as JSON values."""
-    return config.model_dump(mode="json", include=_ENGINE_SECTIONS, exclude={"instrument": {"name"}})
+    """Return the settings that the values of one reagent ion depend on. Each result carries them."""
+    return _recorded(config, Affects.METHOD)
 
 
 def all_settings(config: Config) -> dict[str, Any]:
-    """All that results and their events depend on, as JSON values, but for what the named files hold."""
-    return engine_settings(config) | {
-        "chemistries": [entry.model_dump(mode="json", exclude={"peaks"}) for entry in config.chemistries],
-        "plumes": config.plumes.model_dump(mode="json", exclude={"tracers"}),
-        "unlisted": config.unlisted.model_dump(mode="json"),
+    """Return all settings that results and events depend on, without the contents of the files they name."""
+    return _recorded(config, Affects.ENGINE)
+
+
+def _recorded(config: Config, parts: Affects) -> dict[str, Any]:
+    left_out = _not_recorded(config)
+    return {
+        name: _as_json(own) for name, own in sections_affecting(config, parts).items() if name not in left_out
     }
+
+
+def _as_json(section: object) -> Any:
+    if isinstance(section, tuple):
+        return [_as_json(entry) for entry in section]
+    assert isinstance(section, BaseModel)
+    return section.model_dump(mode="json", exclude=_not_recorded(section))
+
+
+def _not_recorded(section: BaseModel) -> set[str]:
+    return {key for key, field in type(section).model_fields.items() if NotRecorded in field.metadata}

@@ -2,7 +2,7 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self, get_origin
 
 from pydantic import (
     Field,
@@ -12,6 +12,7 @@ from pydantic import (
     model_validator,
 )
 
+from ptrstream.config.affects import Affects, NotRecorded, declared_effects, sections_affecting
 from ptrstream.config.cross_checks import check_chemistries, check_compounds, check_modes
 from ptrstream.config.fields import Section
 from ptrstream.config.sections.alarms import AlarmsConfig
@@ -49,57 +50,80 @@ from ptrstream.config.sections.tables import TablesConfig
 from ptrstream.config.sections.unlisted import UnlistedConfig
 from ptrstream.config.sections.web import WebConfig
 from ptrstream.config.toml_file import read_toml
-from ptrstream.config.unused import unused_keys
+from ptrstream.config.unused import (
+    unused_in_alarms,
+    unused_in_instrument,
+    unused_in_plumes,
+    unused_in_sensitivity,
+    unused_in_standard,
+)
 from ptrstream.model import MAX_PEAKS
 
-_OWN_SECTIONS: dict[str, Any] = {
-    "peaks": PeaksConfig,
-    "mass_axis": MassAxisConfig,
-    "reagent": ReagentConfig,
-    "background": BackgroundConfig,
-    "standard": StandardConfig,
-    "sensitivity": SensitivityConfig,
-    "compounds": tuple,
-}
-"""What holds for one reagent ion only, and is never taken over by another."""
+_EXTRACT = Affects.ENGINE | Affects.METHOD | Affects.EXTRACTION
+_QUANTIFY = Affects.ENGINE | Affects.METHOD
+_PER_REAGENT = Affects.MAIN_REAGENT_ONLY
 
 
 class Config(Section):
     """All settings. ``Config()`` takes everything from the spectra themselves."""
 
-    instrument: InstrumentConfig = Field(default_factory=InstrumentConfig)
-    source: SourceConfig | None = None
-    peaks: PeaksConfig = Field(default_factory=PeaksConfig)
-    mass_axis: MassAxisConfig = Field(default_factory=MassAxisConfig)
-    orbitrap: OrbitrapConfig = Field(default_factory=OrbitrapConfig)
-    reactor: ReactorConfig = Field(default_factory=ReactorConfig)
-    reagent: ReagentConfig = Field(default_factory=ReagentConfig)
-    transmission: TransmissionConfig = Field(default_factory=TransmissionConfig)
-    modes: tuple[ModeConfig, ...] = Field(default=(), max_length=256)
-    normalisation: NormalisationConfig = Field(default_factory=NormalisationConfig)
-    humidity: HumidityConfig = Field(default_factory=HumidityConfig)
-    background: BackgroundConfig = Field(default_factory=BackgroundConfig)
-    standard: StandardConfig = Field(default_factory=StandardConfig)
-    sensitivity: SensitivityConfig = Field(default_factory=SensitivityConfig)
-    compounds: tuple[CompoundConfig, ...] = Field(default=(), max_length=MAX_PEAKS)
-    chemistries: tuple[ChemistryConfig, ...] = Field(default=(), max_length=16)
-    plumes: PlumesConfig = Field(default_factory=PlumesConfig)
-    unlisted: UnlistedConfig = Field(default_factory=UnlistedConfig)
-    alarms: AlarmsConfig = Field(default_factory=AlarmsConfig)
-    tables: TablesConfig = Field(default_factory=TablesConfig)
-    outside: tuple[OutsideConfig, ...] = ()
-    store: StoreConfig = Field(default_factory=StoreConfig)
-    web: WebConfig = Field(default_factory=WebConfig)
-    influxdb: tuple[InfluxDBConfig, ...] = ()
-    mqtt: tuple[MqttConfig, ...] = ()
-    webhook: tuple[WebhookConfig, ...] = ()
-    finalize: FinalizeConfig = Field(default_factory=FinalizeConfig)
-    export: ExportConfig = Field(default_factory=ExportConfig)
+    # Each section must declare what it affects: see `Affects`.
+    instrument: Annotated[InstrumentConfig, _EXTRACT | Affects.SURVEY | Affects.SINKS] = Field(
+        default_factory=InstrumentConfig
+    )
+    source: Annotated[SourceConfig | None, Affects.SOURCE] = None
+    peaks: Annotated[PeaksConfig, Affects.ENGINE | Affects.EXTRACTION | _PER_REAGENT, NotRecorded] = Field(
+        default_factory=PeaksConfig
+    )
+    mass_axis: Annotated[MassAxisConfig, _EXTRACT | Affects.SURVEY | _PER_REAGENT] = Field(
+        default_factory=MassAxisConfig
+    )
+    orbitrap: Annotated[OrbitrapConfig, _EXTRACT | Affects.SURVEY] = Field(default_factory=OrbitrapConfig)
+    reactor: Annotated[ReactorConfig, _EXTRACT] = Field(default_factory=ReactorConfig)
+    reagent: Annotated[ReagentConfig, _EXTRACT | _PER_REAGENT] = Field(default_factory=ReagentConfig)
+    transmission: Annotated[TransmissionConfig, _EXTRACT] = Field(default_factory=TransmissionConfig)
+    modes: Annotated[tuple[ModeConfig, ...], _QUANTIFY] = Field(default=(), max_length=256)
+    normalisation: Annotated[NormalisationConfig, _EXTRACT] = Field(default_factory=NormalisationConfig)
+    humidity: Annotated[HumidityConfig, _EXTRACT] = Field(default_factory=HumidityConfig)
+    background: Annotated[BackgroundConfig, _QUANTIFY | _PER_REAGENT] = Field(
+        default_factory=BackgroundConfig
+    )
+    standard: Annotated[StandardConfig, _QUANTIFY | _PER_REAGENT] = Field(default_factory=StandardConfig)
+    sensitivity: Annotated[SensitivityConfig, _QUANTIFY | _PER_REAGENT] = Field(
+        default_factory=SensitivityConfig
+    )
+    compounds: Annotated[tuple[CompoundConfig, ...], _EXTRACT | _PER_REAGENT] = Field(
+        default=(), max_length=MAX_PEAKS
+    )
+    chemistries: Annotated[tuple[ChemistryConfig, ...], Affects.ENGINE | Affects.EXTRACTION] = Field(
+        default=(), max_length=16
+    )
+    plumes: Annotated[PlumesConfig, Affects.ENGINE] = Field(default_factory=PlumesConfig)
+    unlisted: Annotated[UnlistedConfig, Affects.ENGINE | Affects.EXTRACTION] = Field(
+        default_factory=UnlistedConfig
+    )
+    alarms: Annotated[AlarmsConfig, Affects.ALARMS] = Field(default_factory=AlarmsConfig)
+    tables: Annotated[TablesConfig, Affects.COMMANDS] = Field(default_factory=TablesConfig)
+    outside: Annotated[tuple[OutsideConfig, ...], Affects.OUTSIDE] = ()
+    store: Annotated[StoreConfig, Affects.STORE] = Field(default_factory=StoreConfig)
+    web: Annotated[WebConfig, Affects.WEB] = Field(default_factory=WebConfig)
+    influxdb: Annotated[tuple[InfluxDBConfig, ...], Affects.SINKS] = ()
+    mqtt: Annotated[tuple[MqttConfig, ...], Affects.SINKS] = ()
+    webhook: Annotated[tuple[WebhookConfig, ...], Affects.SINKS] = ()
+    finalize: Annotated[FinalizeConfig, Affects.COMMANDS] = Field(default_factory=FinalizeConfig)
+    export: Annotated[ExportConfig, Affects.COMMANDS] = Field(default_factory=ExportConfig)
 
     @property
     def unused(self) -> tuple[str, ...]:
-        """Warnings of keys that were accepted but have no effect."""
-        return tuple(unused_keys(self))
+        """Warnings about keys that were accepted but have no effect."""
+        warnings = [
+            *unused_in_plumes(self.plumes),
+            *unused_in_instrument(self.instrument),
+            *unused_in_sensitivity(self.sensitivity, "sensitivity"),
+        ]
+        for number, chemistry in enumerate(self.chemistries, 1):
+            warnings += unused_in_sensitivity(chemistry.sensitivity, f"chemistries[{number}].sensitivity")
+        return (*warnings, *unused_in_standard(self.standard, self.finalize), *unused_in_alarms(self.alarms))
 
     @property
     def sinks(self) -> tuple[SinkSection, ...]:
@@ -109,16 +133,22 @@ class Config(Section):
 
     @property
     def reagent_ion(self) -> str:
-        """The one that the main sections are for."""
+        """The reagent ion that the main sections are for."""
         return _main_ion(self.reagent)
 
     def by_chemistry(self) -> dict[str, "Config"]:
-        """The settings in force for each reagent ion that data may name; these under ``""``."""
-        unlisted = {name: _OWN_SECTIONS[name]() for name in _OWN_SECTIONS if name != "peaks"}
+        """Return the settings for each reagent ion that data may name. The main ones are under ``""``."""
+        per_reagent = sections_affecting(self, Affects.MAIN_REAGENT_ONLY)
+        # A reagent ion that is not in [[chemistries]] keeps only the main peak list.
+        defaults = {
+            name: type(self).model_fields[name].get_default(call_default_factory=True)
+            for name in per_reagent
+            if name != "peaks"
+        }
         names = (HYDRONIUM, *USUAL_REAGENTS, OTHER, *POLARITIES)
-        configs = {name: self.model_copy(update=unlisted) for name in names}
+        configs = {name: self.model_copy(update=defaults) for name in names}
         for chemistry in self.chemistries:
-            own = {name: getattr(chemistry, name) for name in _OWN_SECTIONS}
+            own = {name: getattr(chemistry, name) for name in per_reagent}
             own["reactor"] = self.reactor.model_copy(update=chemistry.reactor.model_dump(exclude_unset=True))
             own["normalisation"] = chemistry.normalisation or self.normalisation.model_copy(
                 update={"cluster_transmission": None}
@@ -162,10 +192,15 @@ class Config(Section):
         # An empty [store] is validated, so that its default path lies beside the config file.
         sections = dict(data)
         sections.setdefault("store", {})
-        for name in ("influxdb", "mqtt", "webhook", "outside", "modes", "compounds", "chemistries"):
-            if isinstance(sections.get(name), dict):
+        for name, field in cls.model_fields.items():
+            # [name] with single brackets counts as one entry of [[name]].
+            if get_origin(field.annotation) is tuple and isinstance(sections.get(name), dict):
                 sections[name] = [sections[name]]
         return handler(sections)
+
+
+# A section that declares nothing stops every import, so it cannot be forgotten.
+declared_effects(Config)
 
 
 def _main_ion(reagent: ReagentConfig) -> str:

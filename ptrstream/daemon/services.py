@@ -5,8 +5,8 @@ import functools
 import time
 from collections.abc import Awaitable, Callable, Collection
 
-from ptrstream.alarms.station import SINK_SECTIONS
 from ptrstream.config import Config
+from ptrstream.config.affects import Affects, declared_effects
 from ptrstream.model import Event, Spectrum, cause_of
 from ptrstream.sinks.configured import open_followers
 from ptrstream.sources.outside.channels import OutsideChannels
@@ -18,7 +18,7 @@ from ptrstream.web.server import serve
 FIRST_RESTART_S = 1.0
 LAST_RESTART_S = 30.0
 _END_S = 2.0
-_PARTS_BY_SECTION = dict.fromkeys(SINK_SECTIONS, "sinks") | {"outside": "outside", "web": "web"}
+_PARTS = {"sinks": Affects.SINKS, "outside": Affects.OUTSIDE, "web": Affects.WEB}
 
 
 class Services:
@@ -54,7 +54,8 @@ class Services:
 
     async def change(self, new: "Services", sections: Collection[str]) -> None:
         """Take over those parts of `new`, which was never started, that the changed sections concern."""
-        parts = {part for section, part in _PARTS_BY_SECTION.items() if section in sections}
+        effects = declared_effects(type(self._config))
+        parts = {part for part, flag in _PARTS.items() if any(flag in effects[name] for name in sections)}
         await self.cancel(parts, _END_S)
         self._config = self._monitor.config = new._config
         if "sinks" in parts:

@@ -4,6 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from ptrstream.config.affects import NotRecorded
 from ptrstream.config.fields import Section, Text, between
 from ptrstream.config.sections.calibration import (
     BackgroundConfig,
@@ -52,7 +53,7 @@ class ChemistryConfig(Section):
     below: _Level | None = None
     settle_s: Annotated[float, between(0, 86_400, "seconds")] = SETTLE_S
 
-    peaks: PeaksConfig = Field(default_factory=PeaksConfig)
+    peaks: Annotated[PeaksConfig, NotRecorded] = Field(default_factory=PeaksConfig)
     mass_axis: MassAxisConfig = Field(default_factory=MassAxisConfig)
     reagent: ReagentConfig = Field(default_factory=ReagentConfig)
     background: BackgroundConfig = Field(default_factory=BackgroundConfig)

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, field_validator
 
+from ptrstream.config.affects import NotRecorded
 from ptrstream.config.fields import Section, Text, between, fold_case, in_range, to_number
 
 
@@ -18,7 +19,7 @@ _DeadTime = Annotated[float, BeforeValidator(_dead_time)]
 
 
 class InstrumentConfig(Section):
-    name: Text = "ptr"
+    name: Annotated[Text, NotRecorded] = "ptr"
     preset: Annotated[Literal["ionicon", "vocus"], BeforeValidator(fold_case)] = "ionicon"
     detector: Annotated[Literal["tdc", "adc"] | None, BeforeValidator(fold_case)] = None
     dead_time_ns: _DeadTime | None = None

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
+from ptrstream.config.affects import NotRecorded
 from ptrstream.config.fields import Location, Section, Text, between, fold_case
 from ptrstream.model import MAX_PEAKS
 
@@ -25,5 +26,5 @@ class PlumesConfig(Section):
         Annotated[tuple[Text, ...], Field(max_length=MAX_PEAKS)] | None, BeforeValidator(_names)
     ] = None
     tracer: Text | None = None
-    tracers: Location | None = None
+    tracers: Annotated[Location | None, NotRecorded] = None
     step_s: Annotated[float, between(10, 86_400, "seconds")] = 300.0
