@@ -38,7 +38,8 @@ def inlined_kernel(function: _Function) -> _Function:
 
 def _compile(function: Callable[..., Any], *, summing: bool = False, inlined: bool = False) -> Any:
     if numba.config.DISABLE_JIT:
-        return function
+        # Compiled code does not warn of a NaN or an overflow, and the kernels count on that.
+        return function if inlined else np.errstate(all="ignore")(function)
     # numba notices a change only in the kernel's own file, not in a function or a constant that it imports.
     # It names the cached file after the kernel, so a digest of all those files in the name covers them too.
     function.__qualname__ += f"_{_digest_with_imports(Path(function.__code__.co_filename))}"
