@@ -7,32 +7,27 @@ from collections.abc import Callable, Iterable, Iterator
 from datetime import tzinfo
 from pathlib import Path
 
-from ptrstream.formats.hdf5.access import reading
-from ptrstream.formats.hdf5.file import SpectrumFile
-from ptrstream.formats.hdf5.vendors import peek_start_ns
-from ptrstream.formats.orbitrap.scans import SUFFIXES, ScanFile, holds_scans, scans_start_ns
-from ptrstream.formats.orbitrap.scans import DamagedSpectrum as DamagedSpectrum
+from ptrstream.formats.readers import SUFFIXES, format_of
+from ptrstream.formats.spectrum_file import DamagedSpectrum as DamagedSpectrum
+from ptrstream.formats.spectrum_file import SpectrumFile, as_input_error
 from ptrstream.model import InputError
 
-_SUFFIXES = (".h5", ".hdf5", ".hdf", *SUFFIXES)
 _SYSTEM_FOLDERS = {"$RECYCLE.BIN", "$Recycle.Bin", "System Volume Information", "lost+found"}
 
 
-def open_file(path: str | os.PathLike[str], *, timezone: tzinfo | None = None) -> SpectrumFile | ScanFile:
+def open_file(path: str | os.PathLike[str], *, timezone: tzinfo | None = None) -> SpectrumFile:
     """Open a TofDaq, IoniTOF, Thermo RAW or mzML file, without a lock.
 
     `timezone` is for files that state none.
     """
-    return (ScanFile if holds_scans(Path(path)) else SpectrumFile)(Path(path), timezone)
+    return format_of(Path(path)).open(Path(path), timezone)
 
 
-def file_start_ns(path: Path, timezone: tzinfo | None) -> int:
-    """What files are ordered by."""
-    return scans_start_ns(path, timezone) if holds_scans(path) else peek_start_ns(path, timezone)
+def list_files(folder: str, on_error: Callable[[str, OSError], None]) -> Iterator[str]:
+    """Yield the instrument files in and below `folder`, in no order.
 
-
-def list_files(folder: str, unreadable: Callable[[str, OSError], None]) -> Iterator[str]:
-    """The instrument files in and below `folder`, in no order. Raises OSError only for `folder` itself."""
+    `on_error` is called for each subfolder that cannot be listed. For `folder` itself, OSError is raised.
+    """
     folders, linked = [folder], {os.path.realpath(folder)}
     while folders:
         current = folders.pop()
@@ -45,17 +40,17 @@ def list_files(folder: str, unreadable: Callable[[str, OSError], None]) -> Itera
                     if entry.is_dir():
                         if not entry.is_symlink() or _is_new_target(entry.path, linked):
                             folders.append(entry.path)
-                    elif entry.name.lower().endswith(_SUFFIXES):
+                    elif entry.name.lower().endswith(SUFFIXES):
                         yield entry.path
         except OSError as error:
             if current is folder:
                 raise
             if not isinstance(error, FileNotFoundError):
-                unreadable(current, error)
+                on_error(current, error)
 
 
 def _is_new_target(link: str, seen: set[str]) -> bool:
-    """A link into or above a folder that is listed anyway would give its files twice."""
+    """Check that a link leads neither into nor above a listed folder, which would give files twice."""
     target = Path(link).resolve()
     if any(target.is_relative_to(known) or Path(known).is_relative_to(target) for known in seen):
         return False
@@ -63,29 +58,33 @@ def _is_new_target(link: str, seen: set[str]) -> bool:
     return True
 
 
-def _refuse(folder: str, error: OSError) -> None:
-    raise InputError(f"{folder}: cannot be listed: {error.strerror or error}")
-
-
 def find_files(paths: Iterable[Path], *, timezone: tzinfo | None = None) -> list[Path]:
-    """The given files and those in the given folders, each once, in the order of acquisition.
+    """Return the given files and those in the given folders, each once, in the order of acquisition.
 
     Files whose time cannot be read come last, so that opening them reports why.
     """
     found: dict[Path, Path] = {}
+    unlisted: list[tuple[str, OSError]] = []
     for path in map(Path, paths):
-        with reading(path):
+        with as_input_error(path):
             if not path.exists():
-                raise InputError(f"{path}: no such file or folder")
-            files = [Path(name) for name in list_files(str(path), _refuse)] if path.is_dir() else [path]
-            for file in files:
+                raise InputError("no such file or folder")
+            names = (
+                list_files(str(path), lambda *failure: unlisted.append(failure))
+                if path.is_dir()
+                else [str(path)]
+            )
+            for file in map(Path, names):
                 found.setdefault(file.resolve(), file)
+        if unlisted:
+            folder, error = unlisted[0]
+            raise InputError(f"{folder}: cannot be listed: {error.strerror or error}")
     if len(found) == 1:
         return list(found.values())
 
     def order(path: Path) -> tuple[int, str]:
         try:
-            return file_start_ns(path, timezone), str(path)
+            return format_of(path).read_start_ns(path, timezone), str(path)
         except InputError:
             return 2**63, str(path)
 

@@ -1,38 +1,25 @@
-"""Tasks run in child processes, because a damaged file can crash or hang the HDF5 library.
-
-The children are fresh interpreters on every system. They are not made with `multiprocessing`, which a Dask
-worker may not use. Pickle passes only through the pipes between a process and its own child.
-"""
+"""A pool of child processes for tasks, because a damaged file can crash or hang the library that reads it."""
 
 from __future__ import annotations
 
-import contextlib
-import faulthandler
 import os
-import pickle
-import queue
-import signal
-import subprocess
-import sys
 import threading
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import Any
 
+from ptrstream._support.child_process import ChildLost, ChildProcess, ParentLink, heartbeat
 from ptrstream.model import ConfigError, InputError
 
-_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
-_STARTUP_S = 120.0
-_GRACE_S = 30.0
+alive = heartbeat
+
 _TRIES = 2
-_BEAT_S = 0.2
-_ENDED = object()
+_KILL_WAIT_S = 5.0
 
 
 @dataclass(frozen=True, slots=True)
 class TaskFailure:
-    """Why a task gave no result, in one line that may not name the file."""
+    """This says in one line why a task gave no result. The line may not name the file."""
 
     message: str
 
@@ -41,6 +28,7 @@ class TaskFailure:
 
 
 def attempt(task: Callable[[Any], bytes], item: object) -> bytes | TaskFailure:
+    """Return ``task(item)``, or why it failed. A ConfigError is raised, since it would fail every task."""
     try:
         return task(item)
     except ConfigError:
@@ -52,141 +40,68 @@ def attempt(task: Callable[[Any], bytes], item: object) -> bytes | TaskFailure:
 
 
 def one_line(error: BaseException) -> str:
+    """Describe an error in one line. The name of its type is added if the error was not expected."""
     text = " ".join(str(error).split())
     return text if isinstance(error, InputError | OSError) else f"{type(error).__name__}: {text}"
 
 
 class Children:
-    """Up to `count` children, each started when first needed and then used again."""
+    """A pool of up to `count` child processes. Each is started when first needed, and then used again."""
 
     def __init__(self, count: int) -> None:
         self._count = count
         self._free = threading.Semaphore(count)
         self._lock = threading.Lock()
-        self._idle: list[_Child] = []
-        self._all: set[_Child] = set()
+        self._idle: list[ChildProcess] = []
+        self._all: set[ChildProcess] = set()
         self._closed = False
 
     def slots(self) -> int:
+        """Return how many tasks can run at the same time."""
         return self._count
 
     def run(self, task: Callable[[Any], bytes], item: object, patience_s: float) -> bytes | TaskFailure:
-        request = pickle.dumps((task, item, patience_s))
+        """Return ``task(item)`` from a child. The task fails if it sends no `heartbeat` for `patience_s`."""
         with self._free:
             for tried in range(_TRIES):
                 with self._lock:
                     if self._closed:
                         break
-                    # The second try is in a new process, lest an earlier file has spoilt this one.
-                    child = self._idle.pop() if self._idle and not tried else _Child()
+                    # The second try gets a new process, since an earlier file may have damaged an old one.
+                    child = (
+                        self._idle.pop() if self._idle and not tried else ChildProcess(__name__, quiet=True)
+                    )
                     self._all.add(child)
-                reply = child.ask(request, patience_s)
-                if isinstance(reply, bytes | TaskFailure | Exception):
-                    self._idle.append(child)
-                    if isinstance(reply, Exception):
-                        raise reply
-                    return reply
-                child.end()
-                with self._lock:
-                    self._all.discard(child)
-                if reply is not _ENDED:
-                    return TaskFailure(f"reading it hung for {patience_s:g} s")
+                child.send((task, item), patience_s)
+                try:
+                    reply: bytes | TaskFailure | ConfigError = child.receive()
+                except ChildLost as loss:
+                    child.kill(_KILL_WAIT_S)
+                    with self._lock:
+                        self._all.discard(child)
+                    if loss.hangs:
+                        return TaskFailure(f"reading it hung for {patience_s:g} s")
+                    continue
+                self._idle.append(child)
+                if isinstance(reply, ConfigError):
+                    raise reply
+                return reply
         return TaskFailure("the process that read it crashed or was killed, twice")
 
     def close(self) -> None:
+        """End all children, also those that are busy."""
         with self._lock:
             self._closed = True
             children = list(self._all)
         for child in children:
-            child.end()
+            child.kill(_KILL_WAIT_S)
 
 
-class _Child:
-    def __init__(self) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-c", _START, *sys.path],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=None if os.environ.get("PTRSTREAM_TRACEBACK") else subprocess.DEVNULL,
-            env={"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ),
-        )
-        self._replies: queue.SimpleQueue[object] = queue.SimpleQueue()
-        threading.Thread(target=self._listen, args=(self._process.stdout,), daemon=True).start()
-
-    def ask(self, request: bytes, patience_s: float) -> object:
-        """The reply, `_ENDED` if the child died, or None if it fell silent."""
-        assert self._process.stdin is not None
-        with contextlib.suppress(OSError, ValueError):
-            self._process.stdin.write(request)
-            self._process.stdin.flush()
-        try:
-            # The first sign of life comes when the task's modules are loaded.
-            reply = self._replies.get(timeout=max(patience_s, _STARTUP_S))
-            while reply is None:
-                reply = self._replies.get(timeout=patience_s)
-        except queue.Empty:
-            return None
-        return reply
-
-    def end(self) -> None:
-        assert self._process.stdin is not None
-        self._process.kill()
-        # A process that waits for a dead network share may not die.
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            self._process.wait(5)
-        with contextlib.suppress(OSError):
-            self._process.stdin.close()
-
-    def _listen(self, pipe: IO[bytes]) -> None:
-        with pipe, contextlib.suppress(Exception):
-            while True:
-                self._replies.put(pickle.load(pipe))
-        self._replies.put(_ENDED)
-
-
-class _Pulse:
-    """The child's side of the pipe."""
-
-    pipe: IO[bytes] | None = None
-    patience_s = 0.0
-    last = 0.0
-
-    @classmethod
-    def send(cls, reply: object) -> None:
-        assert cls.pipe is not None
-        try:
-            pickle.dump(reply, cls.pipe)
-            cls.pipe.flush()
-        except OSError:
-            os._exit(1)
-
-    @classmethod
-    def beat(cls) -> None:
-        cls.last = time.monotonic()
-        # Ends a child that hangs after its parent was killed. This watchdog needs no interpreter lock.
-        faulthandler.dump_traceback_later(cls.patience_s + _GRACE_S, exit=True)
-        cls.send(None)
-
-
-def alive() -> None:
-    """For a task to call as it goes, to show that it does not hang. Cheap, and idle outside a child."""
-    if _Pulse.pipe is not None and time.monotonic() - _Pulse.last > _BEAT_S:
-        _Pulse.beat()
-
-
-def serve() -> None:
-    """The child's life. Ctrl-C is for the parent, which then ends its children."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _Pulse.pipe = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
+def main(parent: ParentLink) -> None:
+    """Run the parent's tasks, one after another. This is what each child process does."""
     while True:
+        task, item = parent.receive()
         try:
-            task, item, _Pulse.patience_s = pickle.load(sys.stdin.buffer)
-        except EOFError:
-            return
-        _Pulse.beat()
-        try:
-            _Pulse.send(attempt(task, item))
+            parent.send(attempt(task, item))
         except ConfigError as error:
-            _Pulse.send(ConfigError(str(error)))
-        faulthandler.cancel_dump_traceback_later()
+            parent.send(ConfigError(str(error)))

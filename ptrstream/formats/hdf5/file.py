@@ -9,16 +9,17 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future
 from datetime import tzinfo
 from pathlib import Path
-from typing import Self
 
 from ptrstream._support.threads import MIN_THREADED_BYTES, worker_threads
 from ptrstream.formats.hdf5.access import LIBRARY_ERRORS, open_unlocked, reading
 from ptrstream.formats.hdf5.chunks import SampleReader, Written
 from ptrstream.formats.hdf5.layout import NoSpectra, Row
 from ptrstream.formats.hdf5.vendors import describe, start_ns
-from ptrstream.formats.orbitrap.scans import DamagedSpectrum
+from ptrstream.formats.spectrum_file import DamagedSpectrum
+from ptrstream.formats.spectrum_file import SpectrumFile as SpectrumFile
 from ptrstream.model import InputError, Spectrum
 
+_TITLES = {"tofdaq": "TofDaq", "ionitof": "IoniTOF"}
 _AHEAD_BYTES = 96 * 2**20
 _AHEAD_SPECTRA = 40
 # Each hand-over to another thread costs both some time, so jobs go a few at once.
@@ -28,18 +29,18 @@ _AHEAD_GROUPS = 13
 _Job = Callable[[], Spectrum | DamagedSpectrum]
 
 
-class SpectrumFile:
+class Hdf5File(SpectrumFile):
     """The spectra that a TofDaq or IoniTOF file held when it was opened."""
 
     def __init__(self, path: Path, timezone: tzinfo | None) -> None:
-        self.path = path
+        super().__init__(path, timezone)
         with contextlib.ExitStack() as stack, reading(path):
             self._file = stack.enter_context(open_unlocked(path))
             self._layout = layout = describe(self._file, path, timezone)
             self._reader = SampleReader(self._file, layout.samples)
             timed_end, timed = layout.clock.extent(self._file)
             self._end, self._count = self._with_samples(timed_end, timed)
-            self.layout = layout.name
+            self.layout, self.layout_title = layout.name, _TITLES[layout.name]
             self.start_ns = start_ns(self._file, path, timezone)
             self.channel_names = layout.channels.names
             self.setup = layout.setups.select(self._first_row().channels)
@@ -90,11 +91,10 @@ class SpectrumFile:
             raise NoSpectra(f"{self.path}: no full spectra were recorded in this file yet")
         return end, count
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    @classmethod
+    def read_start_ns(cls, path: Path, timezone: tzinfo | None) -> int:
+        with open_unlocked(path) as file:
+            return start_ns(file, path, timezone)
 
     def close(self) -> None:
         self._stack.close()
@@ -102,12 +102,11 @@ class SpectrumFile:
     def __len__(self) -> int:
         return self._count
 
-    def __iter__(self) -> Iterator[Spectrum]:
-        return self.spectra()
-
-    def spectra(self, start: int = 0) -> Iterator[Spectrum]:
-        """The spectra from index `start` on. A damaged one raises InputError when its turn comes."""
-        return map(_sound, self.salvage(start))
+    def read_spectrum(self, seq: int) -> Spectrum:
+        with reading(self.path, f"spectrum {seq}"):
+            for row in self._layout.rows(self._file, seq, seq + 1):
+                return self._layout.fetch(self._reader, row)()
+        raise InputError("it has no time")
 
     def salvage(self, start: int = 0) -> Iterator[Spectrum | DamagedSpectrum]:
         """As `spectra`, but goes on past those that are damaged."""
@@ -136,12 +135,6 @@ class SpectrumFile:
                 return DamagedSpectrum(row.seq, error)
 
         return job
-
-
-def _sound(item: Spectrum | DamagedSpectrum) -> Spectrum:
-    if isinstance(item, DamagedSpectrum):
-        raise item.error
-    return item
 
 
 def _ahead(jobs: Iterator[_Job], depth: int) -> Generator[Spectrum | DamagedSpectrum]:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -16,6 +15,7 @@ from ptrstream.formats.hdf5.channels import Channels
 from ptrstream.formats.hdf5.chunks import SampleReader, Written
 from ptrstream.formats.hdf5.series import Series, States
 from ptrstream.formats.hdf5.setups import Setups
+from ptrstream.formats.spectrum_file import row_ranges as row_ranges
 from ptrstream.model import (
     MAX_SAMPLES,
     NO_FLAGS,
@@ -200,13 +200,6 @@ class Layout:
             setup=setup,
             flags=row.flags,
         )
-
-
-def row_ranges(rows: Sequence[int], most: int = 10) -> str:
-    """Rising row numbers as in "2, 7-9"."""
-    spans = [[row for _, row in run] for _, run in itertools.groupby(enumerate(rows), lambda p: p[1] - p[0])]
-    named = [f"{span[0]}-{span[-1]}" if span[1:] else str(span[0]) for span in spans[:most]]
-    return ", ".join(named) + (" and more" if spans[most:] else "")
 
 
 def stored_axis(a: float, b: float, exponent: float = 0.5) -> MassAxis | None:

@@ -13,6 +13,7 @@ import h5py
 from ptrstream.formats.hdf5 import ionitof, tofdaq
 from ptrstream.formats.hdf5.access import open_unlocked, reading
 from ptrstream.formats.hdf5.layout import Clock, Layout, NoSpectra, first_timed
+from ptrstream.formats.spectrum_file import run_name
 from ptrstream.model import InputError
 
 
@@ -30,10 +31,8 @@ _VENDORS: tuple[tuple[_Vendor, tuple[str, ...]], ...] = (
 
 
 def describe(file: h5py.File, path: Path, timezone: tzinfo | None) -> Layout:
-    # A name that is not valid Unicode could be neither stored nor sent.
-    run = path.stem.encode("utf-8", "replace").decode()
     with _naming(path):
-        return _vendor(file).describe(file, run, timezone)
+        return _vendor(file).describe(file, run_name(path), timezone)
 
 
 def start_ns(file: h5py.File, path: Path, timezone: tzinfo | None) -> int:
@@ -42,11 +41,6 @@ def start_ns(file: h5py.File, path: Path, timezone: tzinfo | None) -> int:
         for _, time_ns in first_timed(file, _vendor(file).clock(file, timezone)):
             return time_ns
         raise NoSpectra("no full spectra were recorded in this file yet")
-
-
-def peek_start_ns(path: Path, timezone: tzinfo | None) -> int:
-    with open_unlocked(path) as file:
-        return start_ns(file, path, timezone)
 
 
 def ends_at(path: Path, timezone: tzinfo | None, row: int) -> bool:

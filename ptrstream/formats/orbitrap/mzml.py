@@ -6,14 +6,14 @@ import itertools
 import math
 import os
 import re
-from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from ptrstream.formats.orbitrap.scans import Scan, at_200, durations_s, library
+from ptrstream._support.child_process import heartbeat
+from ptrstream.formats.orbitrap.scans import Scan, ScanFile, at_200, durations_s, library
 from ptrstream.model import InputError
 
 _ENDING = re.compile(rb"</(\w+:)?(indexedmzML|mzML)\s*>\s*(<!--.*-->\s*)?\Z", re.DOTALL)
@@ -36,8 +36,18 @@ class _Term:
         self.name = name
 
 
+class MzmlFile(ScanFile):
+    """The reader of mzML files."""
+
+    layout, layout_title = "mzml", "mzML"
+
+    @staticmethod
+    def open_scans(path: Path) -> MzmlScans:
+        return MzmlScans(path)
+
+
 class MzmlScans:
-    layout = "mzml"
+    """The `ScanReader` for mzML."""
 
     def __init__(self, path: Path) -> None:
         # Now, so that a missing extra is told before any file is taken for sound.
@@ -77,7 +87,7 @@ class MzmlScans:
                 return
         raise InputError("it holds no run")
 
-    def list_scans(self, alive: Callable[[], None]) -> None:
+    def list_scans(self) -> None:
         self._handle.seek(0)
         self._reader = self._library.MzML(
             self._handle,
@@ -93,7 +103,7 @@ class MzmlScans:
         places = list(itertools.pairwise([*starts, os.fstat(self._handle.fileno()).st_size]))
         offsets_s, surveys = [], []
         for place in places:
-            alive()
+            heartbeat()
             try:
                 fields = self._fields(place, arrays=False)
                 offset_s, survey = _offset_s(fields), _is_survey(fields)

@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
+import abc
 import contextlib
 import importlib
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Protocol, Self
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from ptrstream.formats.output.plain_text import how_to_install
+from ptrstream.formats.readers import format_of
+from ptrstream.formats.spectrum_file import DamagedSpectrum as DamagedSpectrum
+from ptrstream.formats.spectrum_file import SpectrumFile, raise_if_damaged
 from ptrstream.model import MAX_SAMPLES, NO_FLAGS, Flag, InputError, Setup, Spectrum
 
-SUFFIXES = (".raw", ".mzml")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LONGEST_S = 1e8
-
-
-class DamagedSpectrum(NamedTuple):
-    """In the place of a spectrum that cannot be read."""
-
-    seq: int
-    error: InputError
 
 
 class Scan(NamedTuple):
@@ -40,16 +36,15 @@ class Scan(NamedTuple):
     resolution_at_200: float | None
 
 
-class Scans(Protocol):
+class ScanReader(Protocol):
     """A reader of one format."""
 
-    layout: str
     start: datetime
     """Without a zone where the file gives only the instrument's clock."""
     start_guessed: bool
     notes: tuple[str, ...]
 
-    def list_scans(self, alive: Callable[[], None]) -> None:
+    def list_scans(self) -> None:
         """Needed before all but `start` and `close`."""
 
     def __len__(self) -> int: ...
@@ -59,41 +54,44 @@ class Scans(Protocol):
     def close(self) -> None: ...
 
 
-class ScanFile:
-    """The survey scans of a complete file, with the methods of `SpectrumFile`."""
+class ScanFile(SpectrumFile):
+    """The MS1 scans of a complete Orbitrap file. A subclass supplies the `ScanReader` for its format."""
 
-    channel_names: tuple[str, ...] = ()
-
-    def __init__(self, path: Path, timezone: tzinfo | None, alive: Callable[[], None] = lambda: None) -> None:
-        """`alive` is called again and again while a long file is listed."""
-        self.path = path
+    def __init__(self, path: Path, timezone: tzinfo | None) -> None:
+        super().__init__(path, timezone)
         self._setups: dict[tuple[int, float | None], Setup] = {}
         self._closed = False
+        _check_not_empty(path)
         with contextlib.ExitStack() as stack:
-            with _reading(path):
-                self._scans = scans = _open(path)
-                stack.callback(scans.close)
-                scans.list_scans(alive)
-                if not len(scans):
-                    raise InputError("no full spectra (MS1 scans) were recorded in this file")
-                self.start_ns, self._flags = _start(scans.start, timezone)
-            self.layout, self.notes = scans.layout, scans.notes
+            self._scans = scans = self.open_scans(path)
+            stack.callback(scans.close)
+            scans.list_scans()
+            if not len(scans):
+                raise InputError("no full spectra (MS1 scans) were recorded in this file")
+            self.start_ns, self._flags = _start(scans.start, timezone)
+            self.notes = scans.notes
             self._flags |= Flag.TIME_ZONE_ASSUMED if scans.start_guessed else NO_FLAGS
             if scans.start_guessed:
                 self.notes += ("the file states no start time, so the time of its last change stands in",)
             elif self._flags:
                 self.notes += ("the start time has no zone and is taken as UTC; set instrument.timezone",)
-            self._run = path.stem.encode("utf-8", "replace").decode()
             first = self.read(0)
-            sound = (item for item in self.salvage(1) if isinstance(item, Spectrum))
-            self.setup = _sound(first if isinstance(first, Spectrum) else next(sound, first)).setup
+            readable = (item for item in self.salvage(1) if isinstance(item, Spectrum))
+            self.setup = raise_if_damaged(
+                first if isinstance(first, Spectrum) else next(readable, first)
+            ).setup
             stack.pop_all()
 
-    def __enter__(self) -> Self:
-        return self
+    @staticmethod
+    @abc.abstractmethod
+    def open_scans(path: Path) -> ScanReader:
+        """Open a file with the library for its format."""
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    @classmethod
+    def read_start_ns(cls, path: Path, timezone: tzinfo | None) -> int:
+        _check_not_empty(path)
+        with contextlib.closing(cls.open_scans(path)) as scans:
+            return _start(scans.start, timezone)[0]
 
     def close(self) -> None:
         self._closed = True
@@ -102,27 +100,13 @@ class ScanFile:
     def __len__(self) -> int:
         return len(self._scans)
 
-    def __iter__(self) -> Iterator[Spectrum]:
-        return self.spectra()
-
-    def spectra(self, start: int = 0) -> Iterator[Spectrum]:
-        """The spectra from index `start` on. A damaged one raises InputError when its turn comes."""
-        return map(_sound, self.salvage(start))
-
-    def salvage(self, start: int = 0) -> Iterator[Spectrum | DamagedSpectrum]:
-        """As `spectra`, but goes on past those that are damaged."""
-        return map(self.read, range(max(start, 0), len(self)))
-
     def read(self, seq: int) -> Spectrum | DamagedSpectrum:
         if self._closed:
             raise ValueError(f"{self.path} has been closed")
-        try:
-            with _reading(self.path, f"spectrum {seq}: "):
-                return self._spectrum(seq, self._scans.read(seq))
-        except InputError as error:
-            return DamagedSpectrum(seq, error)
+        return super().read(seq)
 
-    def _spectrum(self, seq: int, scan: Scan) -> Spectrum:
+    def read_spectrum(self, seq: int) -> Spectrum:
+        scan = self._scans.read(seq)
         with np.errstate(over="ignore", invalid="ignore"):
             mz, samples = np.asarray(scan.mz, np.float64), np.asarray(scan.intensity, np.float32)
         if mz.ndim != 1 or mz.shape != samples.shape:
@@ -142,7 +126,7 @@ class ScanFile:
         if key not in self._setups:
             self._setups[key] = Setup(polarity=scan.polarity, resolution_at_200=resolution)
         return Spectrum(
-            self._run,
+            self.run,
             seq,
             self.start_ns + round(scan.offset_s * 1e6) * 1_000,
             scan.duration_s,
@@ -155,32 +139,13 @@ class ScanFile:
 
 
 def holds_scans(path: str | Path) -> bool:
-    return str(path).lower().endswith(SUFFIXES)
+    return format_of(path).sparse
 
 
-def scans_start_ns(path: Path, timezone: tzinfo | None) -> int:
-    """As `ScanFile.start_ns`, without going through the scans."""
-    with _reading(path), contextlib.closing(_open(path)) as scans:
-        return _start(scans.start, timezone)[0]
-
-
-def _open(path: Path) -> Scans:
+def _check_not_empty(path: Path) -> None:
     with path.open("rb") as file:
         if not file.read(1):
             raise InputError("the file is empty")
-    if path.suffix.lower() == ".raw":
-        from ptrstream.formats.orbitrap.thermo_raw import RawScans
-
-        return RawScans(path)
-    from ptrstream.formats.orbitrap.mzml import MzmlScans
-
-    return MzmlScans(path)
-
-
-def _sound(item: Spectrum | DamagedSpectrum) -> Spectrum:
-    if isinstance(item, DamagedSpectrum):
-        raise item.error
-    return item
 
 
 def _start(start: datetime, timezone: tzinfo | None) -> tuple[int, Flag]:
@@ -213,19 +178,3 @@ def library(name: str) -> Any:
             return importlib.import_module(name)
     except ImportError as error:
         raise InputError(f"reading it needs {error.name or name}: {how_to_install('orbitrap')}") from None
-
-
-@contextlib.contextmanager
-def _reading(path: Path, place: str = "") -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {place}{error}") from None
-    except BaseException as error:
-        # The libraries raise whatever damage leads to, and a panic in Rust is not even an Exception.
-        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
-            raise
-        if isinstance(error, OSError) and error.strerror:
-            raise InputError(f"{path}: {place}cannot be read: {error.strerror}") from None
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(f"{path}: {place}damaged, incomplete or of another format ({cause})") from None

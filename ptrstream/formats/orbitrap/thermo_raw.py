@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from ptrstream.formats.hdf5.half_copy import is_blank_from
-from ptrstream.formats.orbitrap.scans import Scan, at_200, durations_s, library
+from ptrstream.formats.orbitrap.scans import Scan, ScanFile, at_200, durations_s, library
 from ptrstream.model import InputError
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -15,8 +14,19 @@ _RESOLUTION_KEYS = ("FT Resolution:", "Orbitrap Resolution:")
 _QUARTER_HOUR_S = 900
 
 
+class RawFile(ScanFile):
+    """The reader of Thermo RAW files."""
+
+    layout, layout_title = "raw", "Thermo RAW"
+
+    @staticmethod
+    def open_scans(path: Path) -> RawScans:
+        return RawScans(path)
+
+
 class RawScans:
-    layout = "raw"
+    """The `ScanReader` for Thermo RAW."""
+
     start_guessed = False
 
     def __init__(self, path: Path) -> None:
@@ -28,7 +38,7 @@ class RawScans:
         self._model = file.instrument_model or ""
         self.start = start_time(file.created, file.acquisition_date)
 
-    def list_scans(self, alive: Callable[[], None]) -> None:
+    def list_scans(self) -> None:
         table = self._file.scan_table()
         offsets_s = [60 * minutes for minutes in table["retention_time"]]
         columns = (table["scan_number"], offsets_s, durations_s(offsets_s), table["polarity"])

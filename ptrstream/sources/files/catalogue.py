@@ -8,10 +8,9 @@ import time
 from datetime import tzinfo
 from pathlib import Path
 
-from ptrstream.formats.files import file_start_ns
 from ptrstream.formats.hdf5.layout import NoSpectra
 from ptrstream.formats.hdf5.vendors import ends_at
-from ptrstream.formats.orbitrap.scans import holds_scans
+from ptrstream.formats.readers import format_of
 from ptrstream.model import Event, InputError
 from ptrstream.sources.files.entry import RETRY_S, Acquisition, Entry, signature_of
 from ptrstream.sources.files.folder_scan import FolderScan
@@ -121,7 +120,7 @@ class Catalogue:
                 self._give_up(entry)
                 return
             self.folder.hurry()
-        elif holds_scans(entry.path):
+        elif not format_of(entry.path).growing:
             # Such a file is unreadable for as long as it is written, so only the time since then counts.
             failing_s = min(failing_s, still_s)
             if still_s >= _UNFINISHED_FILE_S and failing_s >= RETRY_S:
@@ -215,12 +214,12 @@ class Catalogue:
         entry.refresh(now)
         try:
             self._guard.enter(entry)
-            start_ns = file_start_ns(Path(entry.path), self._timezone)
+            start_ns = format_of(entry.path).read_start_ns(Path(entry.path), self._timezone)
             # Queueing every file of a folder that has been copied would interrupt the live one each time.
             known = entry.unverified and start_ns == entry.start_ns and entry not in self._recent
             entry.unverified = False
-            whole = holds_scans(entry.path)
-            if known and not whole and ends_at(Path(entry.path), self._timezone, entry.position):
+            growing = format_of(entry.path).growing
+            if known and growing and ends_at(Path(entry.path), self._timezone, entry.position):
                 entry.resting = True
                 self.items.append(entry.mark())
                 return

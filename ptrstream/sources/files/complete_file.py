@@ -7,7 +7,8 @@ import time
 from datetime import tzinfo
 from pathlib import Path
 
-from ptrstream.formats.orbitrap.scans import DamagedSpectrum, ScanFile
+from ptrstream.formats.readers import format_of
+from ptrstream.formats.spectrum_file import DamagedSpectrum, SpectrumFile
 from ptrstream.model import Event, InputError, Spectrum
 from ptrstream.sources.files.entry import Entry, signature_of
 from ptrstream.sources.files.growing_file import Replaced
@@ -30,7 +31,7 @@ class CompleteFile:
         self.notes: tuple[str, ...] = ()
         self._timezone = timezone
         self._guard = guard
-        self._file: ScanFile | None = None
+        self._file: SpectrumFile | None = None
         self._signature = entry.signature
         self._skipped = 0
 
@@ -47,7 +48,7 @@ class CompleteFile:
         if not self.waiting or not entry.is_still(now):
             return []
         self._guard.enter(entry)
-        file = self._file = self._file or ScanFile(Path(entry.path), self._timezone, self._alive)
+        file = self._file = self._file or format_of(entry.path).open(Path(entry.path), self._timezone)
         if file.start_ns != entry.start_ns:
             self._close()
             raise Replaced
@@ -56,7 +57,7 @@ class CompleteFile:
         self._guard.tell((entry.name, WHOLE_FILE))
         if signature_of(entry.path) != self._signature:
             return []  # The writer had only paused.
-        items = [item for scan in batch for item in self._pass(scan)]
+        items = [item for spectrum in batch for item in self._pass(spectrum)]
         if entry.position >= len(file):
             if self._skipped > _TOLD_SINGLY:
                 items.append(self._event(f"{entry.path}: {self._skipped:,} of {len(file):,} were damaged"))
@@ -64,10 +65,7 @@ class CompleteFile:
             self._close()
         return items
 
-    def _alive(self) -> None:
-        self._guard.tell((self.entry.name, WHOLE_FILE))
-
-    def _batch(self, file: ScanFile) -> list[Spectrum | DamagedSpectrum]:
+    def _batch(self, file: SpectrumFile) -> list[Spectrum | DamagedSpectrum]:
         entry, points = self.entry, 0
         # After a crash, scans are read singly, so that the next crash names the one at fault.
         count = 1 if self._guard.suspects(entry) else _BATCH_SPECTRA
@@ -75,25 +73,25 @@ class CompleteFile:
         for seq in range(entry.position, min(entry.position + count, len(file))):
             try:
                 self._guard.enter(entry, seq)
-                batch.append(scan := file.read(seq))
+                batch.append(spectrum := file.read(seq))
             except InputError as error:
-                batch.append(scan := DamagedSpectrum(seq, error))
-            points += len(scan.samples) if isinstance(scan, Spectrum) else 0
+                batch.append(spectrum := DamagedSpectrum(seq, error))
+            points += len(spectrum.samples) if isinstance(spectrum, Spectrum) else 0
             if points >= _BATCH_POINTS:
                 break
         return batch
 
-    def _pass(self, scan: Spectrum | DamagedSpectrum) -> Items:
+    def _pass(self, spectrum: Spectrum | DamagedSpectrum) -> Items:
         acquisition = self.entry.acquisition
         acquisition.rows += 1
         self.entry.reported = False
-        if isinstance(scan, Spectrum):
-            acquisition.run = acquisition.run or scan.run
-            return [self.entry.mark(), dataclasses.replace(scan, run=acquisition.run)]
+        if isinstance(spectrum, Spectrum):
+            acquisition.run = acquisition.run or spectrum.run
+            return [self.entry.mark(), dataclasses.replace(spectrum, run=acquisition.run)]
         self._skipped += 1
         if self._skipped > _TOLD_SINGLY:
             return [self.entry.mark()]
-        return [self.entry.mark(), self._event(f"{scan.error}. It is left out")]
+        return [self.entry.mark(), self._event(f"{spectrum.error}. It is left out")]
 
     def farewell(self) -> list[Event]:
         self._close()

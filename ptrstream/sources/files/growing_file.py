@@ -14,8 +14,9 @@ import h5py
 from ptrstream.formats.hdf5.access import Glance, open_unlocked, reading
 from ptrstream.formats.hdf5.chunks import SampleReader, Written
 from ptrstream.formats.hdf5.half_copy import is_blank_from
-from ptrstream.formats.hdf5.layout import BLOCK_ROWS, MAX_HOLE_ROWS, Layout, Row, row_ranges
+from ptrstream.formats.hdf5.layout import BLOCK_ROWS, MAX_HOLE_ROWS, Layout, Row
 from ptrstream.formats.hdf5.vendors import describe, start_ns
+from ptrstream.formats.spectrum_file import row_ranges
 from ptrstream.model import Event, InputError, Spectrum
 from ptrstream.sources.files.entry import PATIENCE_S, RETRY_S, Entry
 from ptrstream.sources.files.hazards import WHOLE_FILE, Guard

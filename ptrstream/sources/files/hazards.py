@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from ptrstream.formats.orbitrap.scans import holds_scans
+from ptrstream.formats.readers import format_of
 from ptrstream.model import InputError
 from ptrstream.sources.files.entry import Entry
 
@@ -76,7 +76,7 @@ class Guard:
     def enter(self, entry: Entry, row: int = WHOLE_FILE) -> None:
         hazard = self._hazards.get((entry.name, row))
         if hazard is not None and hazard.certain and (row >= 0 or not self._has_lapsed(hazard, entry)):
-            culprit = "its reader" if holds_scans(entry.path) else "the HDF5 library"
+            culprit = "the HDF5 library" if format_of(entry.path).growing else "its reader"
             cause = f"reading it {'hangs' if hazard.hangs else f'crashes {culprit}'} every time"
             raise InputError(f"{entry.path}: {f'spectrum {row}: ' if row >= 0 else ''}{cause}")
         self.tell((entry.name, row))

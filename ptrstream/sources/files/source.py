@@ -4,25 +4,30 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import dataclasses
 import itertools
 import threading
 import time
 from collections.abc import AsyncGenerator
 from datetime import tzinfo
 from pathlib import Path
-from typing import Any
 
-from ptrstream.model import Event, Spectrum
+from ptrstream._support.child_process import ChildLost, ChildProcess
+from ptrstream._support.retry import Backoff
+from ptrstream.model import Event, Setup, Spectrum
 from ptrstream.sources.files.hazards import FOLDER, Place, Strikes
 from ptrstream.sources.files.journal import Ledger, Mark
-from ptrstream.sources.files.reader_process import ReaderLost, ReaderProcess
 from ptrstream.sources.worker import Batch, batches
 
 HANG_S = 20.0
 """How long one step of reading may take."""
-_LONGEST_PAUSE_S = 30.0
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 30.0
+_KILL_WAIT_S = 0.3
 _MOST_STUCK_READERS = 3
 _SAME_TROUBLE_S = 600.0
+
+_ReaderSettings = tuple[Path, bool, float, tzinfo | None]
+"""The arguments `root`, `newest_only`, `poll_s` and `timezone` of `FileSource`."""
 
 
 class FileSource:
@@ -37,9 +42,7 @@ class FileSource:
         ledger: Path | None = None,
     ) -> None:
         """`ledger` is a file for the list of what has been read, which otherwise ends with this object."""
-        offset = None if timezone is None else timezone.utcoffset(None)
-        zone = getattr(timezone, "key", None if offset is None else offset.total_seconds())
-        self._orders = {"root": str(root), "newest_only": newest_only, "poll_s": poll_s, "timezone": zone}
+        self._settings = root, newest_only, poll_s, timezone
         self._ledger_file = ledger
         self._ledger: Ledger | None = None
         self._strikes = Strikes()
@@ -57,7 +60,7 @@ class FileSource:
 
     async def _stream(self, position: str | None) -> AsyncGenerator[Spectrum | Event, None]:
         stop = threading.Event()
-        supervisor = _Supervisor(self._orders, self._strikes, stop)
+        reader = _RestartingReader(self._settings, self._strikes, stop)
         positions: collections.deque[str] = collections.deque()
         ledger: Ledger | None = None
 
@@ -70,7 +73,7 @@ class FileSource:
                     message = "the saved position is not one in files, so reading begins as on a first start"
                     items.append(Event("source", time.time_ns(), message))
             batch: Batch = []
-            for item in items or supervisor.take(ledger):
+            for item in items or reader.take(ledger):
                 if isinstance(item, Mark):
                     ledger.note(item)
                 else:
@@ -80,19 +83,21 @@ class FileSource:
                 ledger.save()
             return batch
 
-        async with contextlib.aclosing(batches(step, stop, supervisor.close)) as stream:
+        async with contextlib.aclosing(batches(step, stop, reader.close)) as stream:
             async for item in stream:
                 self._position = positions.popleft()
                 yield item
 
 
-class _Supervisor:
-    def __init__(self, orders: dict[str, Any], strikes: Strikes, stop: threading.Event) -> None:
-        self._orders = orders
+class _RestartingReader:
+    def __init__(self, settings: _ReaderSettings, strikes: Strikes, stop: threading.Event) -> None:
+        self._settings = settings
         self._strikes = strikes
         self._stop = stop
-        self._reader: ReaderProcess | None = None
-        self._stuck: list[ReaderProcess] = []
+        self._reader: ChildProcess | None = None
+        self._stuck: list[ChildProcess] = []
+        self._setup = Setup()
+        self._backoff = Backoff(_FIRST_PAUSE_S, _LONGEST_PAUSE_S)
         self._pause_s = 0.0
         self._lost_at = -1e18
         self._told: set[bool] = set()
@@ -100,38 +105,48 @@ class _Supervisor:
     def take(self, ledger: Ledger) -> list[Spectrum | Event | Mark]:
         try:
             reader = self._reader = self._reader or self._start(ledger)
-            items = reader.take(self._stop) if reader else []
-        except ReaderLost as loss:
-            return [*self._lose(loss, self._reader.place if self._reader else FOLDER)]
+            message = reader.receive(self._stop) if reader else None
+        except ChildLost as loss:
+            return [*self._lose(loss, (self._reader and self._reader.status) or FOLDER)]
+        items: list[Spectrum | Event | Mark] = []
+        for item in message or ():
+            if isinstance(item, Setup):
+                self._setup = item
+            elif isinstance(item, Spectrum):
+                items.append(dataclasses.replace(item, setup=self._setup))
+            else:
+                items.append(item)
         for item, following in itertools.pairwise(items):
             if isinstance(item, Mark) and isinstance(following, Spectrum):
                 self._strikes.forgive(item.path, item.rows)
                 self._pause_s = 0.0
+                self._backoff.reset()
         return items
 
     def close(self) -> None:
         if self._reader is not None:
-            self._reader.kill()
+            self._reader.kill(_KILL_WAIT_S)
             self._stuck.append(self._reader)
             self._reader = None
 
-    def _start(self, ledger: Ledger) -> ReaderProcess | None:
-        self._stuck = [reader for reader in self._stuck if not reader.is_gone]
+    def _start(self, ledger: Ledger) -> ChildProcess | None:
+        self._stuck = [reader for reader in self._stuck if not reader.has_ended]
         # A process that waits for a dead share may outlast any signal, and they must not pile up.
         crowded = len(self._stuck) >= _MOST_STUCK_READERS
         if self._stop.wait(1.0 if crowded else self._pause_s) or crowded:
             return None
         try:
-            orders = {**self._orders, "past": ledger.past(), "hazards": self._strikes.hazards()}
-            return ReaderProcess(orders, HANG_S)
+            reader = ChildProcess("ptrstream.sources.files.reader_child")
         except OSError as error:
-            raise ReaderLost(f"it cannot be started: {error.strerror or error}") from None
+            raise ChildLost(f"it cannot be started: {error.strerror or error}") from None
+        reader.send((self._settings, ledger.past(), self._strikes.hazards()), HANG_S)
+        return reader
 
-    def _lose(self, loss: ReaderLost, place: Place) -> list[Event]:
+    def _lose(self, loss: ChildLost, place: Place) -> list[Event]:
         self.close()
         self._strikes.add(place, loss.hangs)
         if place == FOLDER and not loss.hangs:
-            self._pause_s = min(max(2 * self._pause_s, 0.1), _LONGEST_PAUSE_S)
+            self._pause_s = self._backoff.failed()
         now = time.monotonic()
         if now - self._lost_at > _SAME_TROUBLE_S:
             self._told.clear()
@@ -139,7 +154,7 @@ class _Supervisor:
         if loss.hangs in self._told:
             return []
         self._told.add(loss.hangs)
-        path = str(Path(self._orders["root"], place[0]))
+        path = str(self._settings[0] / place[0])
         what = "hangs, as on a share that is down" if loss.hangs else "crashed"
         message = (
             f"{path}: {f'spectrum {place[1]}: ' if place[1] >= 0 else ''}the reader {what} ({loss}). "

@@ -6,7 +6,7 @@ import time
 from datetime import tzinfo
 from pathlib import Path
 
-from ptrstream.formats.orbitrap.scans import holds_scans
+from ptrstream.formats.readers import format_of
 from ptrstream.model import Event, InputError
 from ptrstream.sources.files.catalogue import Catalogue
 from ptrstream.sources.files.complete_file import CompleteFile
@@ -63,7 +63,7 @@ class Tail:
             entry = self._catalogue.pop(now)
             if entry is None:
                 return []
-            kind = CompleteFile if holds_scans(entry.path) else GrowingFile
+            kind = GrowingFile if format_of(entry.path).growing else CompleteFile
             self._file, self._looked_at = kind(entry, self._timezone, self._guard), -1e18
         return self._read(self._file, self._catalogue.head, now)
 

@@ -6,7 +6,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 from datetime import timedelta, timezone
 
 import psutil
@@ -23,7 +22,7 @@ from tests.support.instrument_files import START_S, OtherProcess, TofDaq, facts
 CRASH = """
 import ctypes, sys
 if "ptrstream.sources.files.reader_child" in sys.orig_argv:
-    from ptrstream.formats import chunks
+    from ptrstream.formats.hdf5 import chunks
     read = chunks._read_chunk
     def crashing(data, corner):
         if data.file.filename.endswith("a.h5") and corner == (0, 2, 0, 0):
@@ -157,21 +156,6 @@ def test_the_reader_dies_with_a_parent_that_is_killed(tmp_path):
                 break
             psutil.wait_procs([reader], 0.1)
         assert reader.status() == psutil.STATUS_ZOMBIE
-
-
-def test_the_reader_waits_for_its_parent_on_another_handle_than_stdin():
-    script = (
-        "import os, time; from ptrstream.sources.files.reader_child import _die_with_parent\n"
-        "_die_with_parent(); print(os.read(0, 1), flush=True); time.sleep(100)"
-    )
-    pipe = subprocess.PIPE
-    with subprocess.Popen([sys.executable, "-c", script], stdin=pipe, stdout=pipe) as child:
-        watchdog = threading.Timer(60, child.kill)
-        watchdog.start()
-        assert child.stdout.readline().strip() == b"b''"
-        child.stdin.close()
-        assert child.wait() == 0
-        watchdog.cancel()
 
 
 def test_real_files_cross_the_pipe_unchanged(real_data, tmp_path):
