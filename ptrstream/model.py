@@ -27,7 +27,7 @@ CHEMISTRY_MARK = "@"
 
 
 def signal_unit(counted: bool) -> str:
-    """Of the values named ``cps``, in words for the user: intensities are in arbitrary units."""
+    """Return the unit of the values named ``cps``. An Orbitrap's intensities have arbitrary units."""
     return "cps" if counted else "a.u."
 
 
@@ -40,6 +40,7 @@ class ConfigError(InputError):
 
 
 def cause_of(error: BaseException) -> str:
+    """Return the text of an error for an event. An unexpected error is named by its type too."""
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
@@ -102,11 +103,12 @@ class MassAxis:
     exponent: float = 0.5
 
     def index(self, mz: _Values) -> _Values:
+        """Return the fractional sample index at which an ion of this m/z arrives."""
         index: _Values = self.a * mz**self.exponent + self.b
         return index
 
     def mz(self, index: _Values) -> _Values:
-        """The inverse of `index`; 0 before the flight starts."""
+        """Return the m/z at a sample index. It is 0 before the flight starts."""
         mz: _Values = (np.maximum(index - self.b, 0.0) / self.a) ** (1.0 / self.exponent)
         return mz
 
@@ -123,6 +125,7 @@ class Peak:
     """Rate constant in 1e-9 cm3/s."""
     low: float | None = None
     high: float | None = None
+    """With `low`, the m/z limits of the window that a vendor's table gives."""
     multiplier: float = 1.0
     sensitivity: float | None = None
     """Normalised counts per second per ppb (Taipale 2008, Eq. 9). Replaces kinetics."""
@@ -145,7 +148,7 @@ class Reagent:
 
 @dataclass(frozen=True, slots=True)
 class Setup:
-    """What an instrument says of itself. Spectra share one object for as long as it holds."""
+    """The instrument's own description of itself. Spectra share one object until it changes."""
 
     detector: Literal["tdc", "adc"] | None = None
     polarity: Literal[1, -1] = 1
@@ -193,7 +196,7 @@ class Spectrum:
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    """Something that happened, or that the user should be told once."""
+    """Something that happened, or a notice for the user."""
 
     type: str
     time_ns: int
@@ -204,7 +207,7 @@ class Event:
 
 @dataclass(frozen=True, slots=True)
 class Basis:
-    """What signals are the rates of. Signals share one object for as long as it holds."""
+    """The ions that signals were measured for. Signals share one object until it changes."""
 
     peaks: tuple[Peak, ...]
     reagents: tuple[Reagent, ...]
@@ -223,7 +226,7 @@ class Basis:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Signals:
-    """What an extractor makes of one spectrum. Arrays follow `basis`; NaN is unknown."""
+    """The ion count rates of one spectrum, before quantification. Arrays follow `basis`; NaN is unknown."""
 
     run: str
     seq: int
@@ -263,7 +266,7 @@ class Ion:
 
 @dataclass(frozen=True, slots=True)
 class Method:
-    """How results were computed. Results share one object for as long as it holds."""
+    """How results were computed. Results share one object until it changes."""
 
     ions: tuple[Ion, ...]
     reagents: tuple[Reagent, ...]

@@ -73,3 +73,12 @@ def test_nonsense_gives_flagged_results_and_no_exception(
         assert result.flags
         assert result.cps.size == len(masses)
         assert not np.isinf(result.cps).any()
+
+
+def test_detection_adds_events_and_changes_no_value():
+    spectra = [spectrum for spectrum, _ in Instrument(scenario(spectra=12)).run()]
+    full, plain = (list(map(Engine(detect=detect).process, spectra)) for detect in (True, False))
+    for one, other in zip(full, plain, strict=True):
+        np.testing.assert_array_equal(one.ppb, other.ppb)
+    types = [{event.type for result in results for event in result.events} for results in (full, plain)]
+    assert types[0] - types[1] == {"peak_shape"}

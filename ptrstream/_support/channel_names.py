@@ -9,11 +9,12 @@ from ptrstream._support.notices import Notices
 
 
 def letters(name: str) -> str:
+    """Return only the letters and digits of `name`, in lower case."""
     return re.sub(r"[^a-z0-9]", "", name.lower())
 
 
 def match_channel(wanted: str, names: Iterable[str]) -> str | None:
-    """The one channel meant by `wanted`, forgiving letter case, spacing and a unit left off."""
+    """Return the one channel that `wanted` means, ignoring letter case, spacing and a missing unit."""
     names = list(names)
     if wanted in names:
         return wanted
@@ -25,7 +26,7 @@ def match_channel(wanted: str, names: Iterable[str]) -> str | None:
 
 
 def require_channel(wanted: str, key: str, names: Iterable[str], notices: Notices) -> str:
-    """As `match_channel`. One that is not there is told, and then reads as unknown."""
+    """Like `match_channel`, but a missing channel gives a notice about `key`, and then reads as unknown."""
     found = match_channel(wanted, names)
     if found is None:
         hint = "`ptrstream inspect FILE` lists the channels"

@@ -10,9 +10,9 @@ import collections
 import dataclasses
 import enum
 import functools
+import importlib
 import json
 import struct
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -32,13 +32,13 @@ _LONG_BYTES = 2**16
 
 
 def dump(root: object, given: Mapping[str, object]) -> bytes:
-    """The objects in `given` are saved by name only, and `load` must be given their like."""
+    """Return `root` as bytes. The objects in `given` are saved by name only; `load` needs them again."""
     return capture(root, given)()
 
 
 def capture(root: object, given: Mapping[str, object]) -> Callable[[], bytes]:
-    """Copy the objects now. The slower rest of `dump` is returned, and any thread can do it, once."""
-    writer = _Writer(given)
+    """Copy the objects now, and return the slower rest of `dump`. Any thread can call that, once."""
+    writer = _TreeWriter(given)
     tree, arrays = [writer.value(root), writer.nodes], writer.arrays
 
     def pack() -> bytes:
@@ -53,17 +53,18 @@ def capture(root: object, given: Mapping[str, object]) -> Callable[[], bytes]:
 
 
 def load(data: bytes, given: Mapping[str, object]) -> Any:
-    """Raises ValueError for bytes that `dump` did not write."""
+    """Rebuild the objects. Raises ValueError for bytes that `dump` did not write."""
     try:
         text_size, size = _SIZES.unpack_from(data)
         if size > _MAX_BYTES:
             raise ValueError("it is too large")
         body = deflate.zlib_decompress(data[_SIZES.size :], size)
         top, nodes = json.loads(body[:text_size])
-        return _Reader(nodes, memoryview(body)[text_size:], given).value(top)
+        return _TreeReader(nodes, memoryview(body)[text_size:], given).value(top)
     except (
         deflate.DeflateError,
         struct.error,
+        ImportError,
         LookupError,
         TypeError,
         AttributeError,
@@ -72,8 +73,12 @@ def load(data: bytes, given: Mapping[str, object]) -> Any:
         raise ValueError(f"the saved state is damaged: {error}") from None
 
 
-class _Writer:
-    """A plain value stands for itself. Any other is a node, written ``[index]`` so that it stays shared."""
+class _TreeWriter:
+    """Turns objects into JSON values and a list of raw arrays.
+
+    A plain value stands for itself. Any other becomes a node, and is written ``[index]``. An object that
+    several others refer to is therefore still shared after loading.
+    """
 
     def __init__(self, given: Mapping[str, object]) -> None:
         self.nodes: list[Any] = [["given", name] for name in given]
@@ -134,7 +139,9 @@ def _field_names(kind: Any) -> tuple[str, ...]:
     return tuple(field.name for field in dataclasses.fields(kind))
 
 
-class _Reader:
+class _TreeReader:
+    """Rebuilds the objects from the nodes of a `_TreeWriter`."""
+
     def __init__(self, nodes: list[Any], arrays: memoryview, given: Mapping[str, object]) -> None:
         self._arrays = arrays
         self._given = given
@@ -187,7 +194,7 @@ def _number_type(name: str) -> np.dtype[Any]:
 
 
 def _own_class(module: str, name: str) -> Any:
-    kind = vars(sys.modules[module])[name] if module.startswith(_OWN_MODULES) else None
+    kind = vars(importlib.import_module(module))[name] if module.startswith(_OWN_MODULES) else None
     if not isinstance(kind, type) or kind.__module__ != module:
         raise ValueError(f"{module}.{name} is not a class of the engine")
     return kind

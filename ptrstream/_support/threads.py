@@ -10,8 +10,8 @@ MIN_THREADED_BYTES = 200_000
 
 @functools.cache
 def worker_threads() -> ThreadPoolExecutor:
-    """One pool for all work, since a thread more than there are cores would interrupt the engine's."""
-    return ThreadPoolExecutor(min(max((os.cpu_count() or 2) - 1, 1), 3), thread_name_prefix="spare")
+    """Return the one shared pool. With more threads than cores, the engine's thread would be interrupted."""
+    return ThreadPoolExecutor(min(max((os.cpu_count() or 2) - 1, 1), 3), thread_name_prefix="worker")
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,4 +1,4 @@
-"""The command line: one module per command, each with a function of the same name."""
+"""The command line: it reads options, calls the layers below, and prints."""
 
 import io
 import os
@@ -43,7 +43,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _guarded(arguments: list[str]) -> int:
-    from ptrstream.cli.messages import describe, say
+    """Run a command, and turn any error into one line and an exit status."""
+    from ptrstream._support.errors import describe_error
+    from ptrstream.cli.messages import say
     from ptrstream.model import ConfigError
 
     try:
@@ -56,13 +58,8 @@ def _guarded(arguments: list[str]) -> int:
             command = f" {arguments[0]}" if arguments and arguments[0] in _COMMANDS else ""
             say(f"ptrstream: {' '.join(error.format_message().split())} (see ptrstream{command} --help)")
             return int(error.exit_code)
-        say(f"ptrstream: {describe(error)}")
+        say(f"ptrstream: {describe_error(error)}")
         return 2 if isinstance(error, ConfigError) else 1
-
-
-# CPython maps memory for frames 16 KiB at a time, and unmaps it on return. A loop that happens to call across
-# such a border pays two system calls each time. One oversized frame leaves room for all that it calls.
-_guarded.__code__ = _guarded.__code__.replace(co_stacksize=2**15)
 
 
 def _dispatch(arguments: list[str]) -> int:

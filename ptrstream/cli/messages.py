@@ -1,4 +1,4 @@
-"""What the user is told on standard error: one plain line for each thing, and once."""
+"""Messages on standard error: one plain line for each thing, and no floods."""
 
 import contextlib
 import os
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ptrstream.formats.output.plain_text import one_line
-from ptrstream.model import Event, InputError
+from ptrstream.model import Event
 
 _REPEAT_S = 3_600.0
 _BURST_LINES = 20
@@ -21,35 +21,24 @@ _MAX_CHARACTERS = 2_000
 
 
 def say(text: str) -> None:
+    """Write one line to standard error."""
     # A closed terminal or pipe must not end a run. One write keeps the lines of two threads apart.
     with contextlib.suppress(OSError, ValueError):
         print(f"{one_line(text)}\n", end="", file=sys.stderr, flush=True)
 
 
 def log(text: str) -> None:
-    """`say` for commands that run unattended: with the time in UTC, unless the journal adds its own."""
+    """Write a line of an unattended command, with the time in UTC unless systemd's journal adds one."""
     say(text if _to_journal() else f"{time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime())} {text}")
 
 
 def _to_journal() -> bool:
-    """The variable is inherited, so it counts only if it names standard error itself."""
+    """Return whether standard error goes to the journal. The variable alone may have been inherited."""
     try:
         stream = os.fstat(sys.stderr.fileno())
     except (OSError, ValueError, AttributeError):
         return False
     return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
-
-
-def describe(error: Exception) -> str:
-    if isinstance(error, InputError):
-        return str(error)
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    if isinstance(error, MemoryError):
-        return "out of memory"
-    if isinstance(error, RuntimeError) and "no locator available" in str(error):
-        return "the compiled kernels cannot be kept; set NUMBA_CACHE_DIR to a folder that can be written"
-    return f"internal error: {type(error).__name__}: {error} (set PTRSTREAM_TRACEBACK=1 to see where)"
 
 
 @dataclass(slots=True)
@@ -110,7 +99,11 @@ class EventLog:
 
 
 def _subject(event: Event) -> int:
-    """Down, up and down again is no repeat: the last line about a thing must be its present state."""
+    """Return a key for the thing that an event is about, such as one sink or one alarm.
+
+    A line is a repeat only if it equals the last line on its subject. So "down, up, down" is written in
+    full, and the last line about a thing always gives its present state.
+    """
     if event.type in ("note", "notice"):
         return hash(event.message)
     if event.type == "alarm":

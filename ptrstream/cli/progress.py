@@ -21,6 +21,7 @@ class Progress:
         self._drawn_width = 0
 
     def show(self, fraction: float, label: str) -> None:
+        """Redraw the bar with the `fraction` that is done."""
         now = time.monotonic()
         if not self.visible or now - self._drawn_at < _REDRAW_S:
             return
@@ -33,10 +34,12 @@ class Progress:
         self._draw(f"[{bar}] {fraction:4.0%}  {left}{one_line(label)}")
 
     def say(self, text: str) -> None:
+        """Write a line above the bar."""
         self.clear()
         say(text)
 
     def clear(self) -> None:
+        """Remove the bar."""
         if self._drawn_width:
             self._draw("")
 

@@ -12,7 +12,7 @@ from ptrstream.config import Config
 from ptrstream.config.sections.chemistries import USUAL_REAGENTS, reagent_ion
 from ptrstream.model import Peak, Reagent, Setup
 
-# Reagent settings round their masses, at times to whole numbers.
+# Vendors round the m/z of a reagent ion, sometimes to a whole number. These are the ions that it may mean.
 REAGENT_IONS = (
     "H3[18O]+",
     "H5O[18O]+",
@@ -25,21 +25,27 @@ REAGENT_IONS = (
     "H4[15N]+",
 )
 _NEGATIVE_IONS = ("O2-", "Cl-", "NO2-", "C2H3O2-", "CO3-", "NO3-", "Br-", "HO4S-", "HN2O6-", "I-", "H2IO-")
-_SAME_ION = 0.003
+# A listed peak this close to a reagent or source ion is that ion.
+_SAME_ION_MZ = 0.003
 
 
 @dataclass(frozen=True, slots=True)
 class Targets:
+    """The peaks that an extractor integrates."""
+
     peaks: tuple[Peak, ...]
     """The list, then the reagent and source ions that it lacks."""
     reagents: tuple[int, ...]
-    """The place of each reagent ion in `peaks`."""
+    """The index of each reagent ion in `peaks`."""
     source_ions: tuple[int, ...]
-    """Likewise for `SOURCE_IONS`, where they are watched."""
+    """The index of each of `SOURCE_IONS` in `peaks`. Empty if they are not measured."""
 
 
 def default_list(setup: Setup, like_vendor: bool) -> tuple[Peak, ...]:
-    """The file's own table if it names ions, else the built-in list, which is of no use for anions."""
+    """Return the peak list for a user who gave none.
+
+    This is the file's own table if that names ions. Otherwise it is a built-in list for the polarity.
+    """
     if setup.peaks and (like_vendor or setup.polarity < 0 or not all(peak.summed for peak in setup.peaks)):
         return setup.peaks
     if setup.polarity < 0:
@@ -48,12 +54,16 @@ def default_list(setup: Setup, like_vendor: bool) -> tuple[Peak, ...]:
 
 
 def default_reagents() -> tuple[Reagent, ...]:
-    """H3O+ and its water cluster from their 18O isotopologues (Taipale 2008, Sect. 2.4.1)."""
+    """Return H3O+ and its water cluster, at their 18O isotopologues (Taipale 2008, Sect. 2.4.1)."""
     return Reagent(HYDRONIUM.mz, HYDRONIUM.factor), Reagent(CLUSTER.mz, CLUSTER.factor)
 
 
 def given_reagents(config: Config, chemistry: str, stated: tuple[Reagent, ...]) -> tuple[Reagent, ...]:
-    """The config's, else the instrument's if they are of this chemistry, else the usual; none for H3O+."""
+    """Return the reagent ions of a chemistry, or none if `default_reagents` apply.
+
+    The config comes first. Then come those that the instrument has `stated`, if they belong to this
+    chemistry, and last the usual isotopologue of its reagent ion.
+    """
     if config.reagent.ions:
         return tuple(Reagent(mz, factor) for mz, factor in config.reagent.ions)
     if stated and chemistry in ("", reagent_ion(stated[0].mz)):
@@ -61,23 +71,25 @@ def given_reagents(config: Config, chemistry: str, stated: tuple[Reagent, ...]) 
     return (Reagent(*USUAL_REAGENTS[chemistry]),) if chemistry in USUAL_REAGENTS else ()
 
 
-def with_reagents(listed: Sequence[Peak], reagents: Sequence[Reagent], *, watch_source: bool) -> Targets:
-    peaks, places = list(listed), []
-    watched = [ion.mz for ion in SOURCE_IONS] if watch_source else []
-    for mz in [*(_exact(reagent.mz) for reagent in reagents), *watched]:
+def with_reagents(listed: Sequence[Peak], reagents: Sequence[Reagent], *, add_source_ions: bool) -> Targets:
+    """Add the reagent ions to a peak list that lacks them, and on request the other ions of the source."""
+    peaks, indices = list(listed), []
+    source_mz = [ion.mz for ion in SOURCE_IONS] if add_source_ions else []
+    for mz in [*(_exact_mz(reagent.mz) for reagent in reagents), *source_mz]:
         distance = [1.0 if peak.summed else abs(peak.mz - mz) for peak in peaks]
-        if min(distance, default=1.0) < _SAME_ION:
-            places.append(distance.index(min(distance)))
+        if min(distance, default=1.0) < _SAME_ION_MZ:
+            indices.append(distance.index(min(distance)))
         else:
-            places.append(len(peaks))
+            indices.append(len(peaks))
             nominal = mz == round(mz)
             window = (mz - 0.5, mz + 0.5) if nominal else (None, None)
             peaks.append(Peak("", mz, low=window[0], high=window[1], summed=nominal))
-    return Targets(tuple(peaks), tuple(places[: len(reagents)]), tuple(places[len(reagents) :]))
+    return Targets(tuple(peaks), tuple(indices[: len(reagents)]), tuple(indices[len(reagents) :]))
 
 
-def _exact(mz: float) -> float:
-    reach = 0.5 if mz == round(mz) else 0.05 if mz == round(mz, 1) else 0.006
-    near = [ion.mz for ion in map(parse_ion, REAGENT_IONS) if abs(ion.mz - mz) < reach]
+def _exact_mz(mz: float) -> float:
+    """Return the exact m/z of the reagent ion that a rounded `mz` means, or `mz` if that is unclear."""
+    rounding = 0.5 if mz == round(mz) else 0.05 if mz == round(mz, 1) else 0.006
+    near = [ion.mz for ion in map(parse_ion, REAGENT_IONS) if abs(ion.mz - mz) < rounding]
     # A setting that says 19 means H3O+, the first of the two.
     return near[0] if len(near) == 1 or (near and round(mz) == 19) else mz

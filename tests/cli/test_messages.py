@@ -6,7 +6,8 @@ import tracemalloc
 import pytest
 
 from ptrstream._support.compiling import kernel
-from ptrstream.cli.messages import EventLog, describe, log
+from ptrstream._support.errors import describe_error
+from ptrstream.cli.messages import EventLog, log
 from ptrstream.model import Event
 
 
@@ -65,4 +66,4 @@ def test_an_install_with_nowhere_to_keep_kernels_names_the_remedy(monkeypatch):
     monkeypatch.setattr("numba.core.caching._CacheLocator.ensure_cache_path", forbidden)
     with pytest.raises(RuntimeError) as error:
         kernel(logged)
-    assert "set NUMBA_CACHE_DIR" in describe(error.value)
+    assert "set NUMBA_CACHE_DIR" in describe_error(error.value)

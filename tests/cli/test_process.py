@@ -5,7 +5,7 @@ import sys
 import h5py
 import pytest
 
-from ptrstream.extract.stage import Extraction
+from ptrstream.extract.stage import ExtractStage
 from tests.cli.commands import call, read_csv, simulated, simulated_file
 
 
@@ -82,14 +82,14 @@ def test_half_of_the_only_file_does_not_pass_for_the_whole(capsys, tmp_path):
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
 def test_trouble_in_the_middle(capsys, tmp_path, raw, monkeypatch, error):
-    real = Extraction.process
+    real = ExtractStage.process
 
-    def process(engine, spectrum, *events):
+    def process(stage, spectrum, *defer):
         if spectrum.seq == 1:
             raise error
-        return real(engine, spectrum, *events)
+        return real(stage, spectrum, *defer)
 
-    monkeypatch.setattr(Extraction, "process", process)
+    monkeypatch.setattr(ExtractStage, "process", process)
     status, _, err = call(capsys, "process", raw, "--out", "o.csv")
     rows = {path.name: len(read_csv(path)) for path in tmp_path.iterdir()}
     if error is KeyboardInterrupt:

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ptrstream.campaign.process.run import BatchRun
+from ptrstream.campaign.process.run import BatchRun, ProcessOptions
+from ptrstream.cli.progress import Progress
 from ptrstream.formats.tables.times import Clock, number_format
 
 REACTOR = "[reactor]\nlength_cm = 9.5\nvoltage_v = 450\npressure_mbar = 2.0\ntemperature_c = 50\n"
@@ -22,8 +23,9 @@ def process(tmp_path, capsys):
         (tmp_path / "t.csv").write_bytes(table.encode(encoding))
         (tmp_path / "c.toml").write_text(REACTOR + config, encoding="utf-8")
         (tmp_path / "p.csv").write_text(peaks or "", encoding="utf-8")
-        run = BatchRun(tmp_path / "c.toml", tmp_path / "p.csv" if peaks else None, values, False)
-        assert run.write([tmp_path / "t.csv"], tmp_path / "o.csv", None) == ok
+        listed = tmp_path / "p.csv" if peaks else None
+        run = BatchRun(ProcessOptions(tmp_path / "o.csv", tmp_path / "c.toml", listed, values), Progress())
+        assert run.write([tmp_path / "t.csv"]) == ok
         process.said = capsys.readouterr().err
         process.text = (tmp_path / "o.csv").read_text(encoding="utf-8-sig") if ok else ""
         return list(csv.DictReader(process.text.splitlines()))

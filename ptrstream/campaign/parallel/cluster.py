@@ -11,31 +11,33 @@ import uuid
 from collections.abc import Callable
 from typing import Any
 
+from ptrstream._support.program_digest import program_digest
 from ptrstream.campaign.parallel.children import Children, TaskFailure, one_line
-from ptrstream.campaign.parallel.work_folder import program_digest
 from ptrstream.formats.output.plain_text import how_to_install
 from ptrstream.model import ConfigError, InputError
 
 _CONNECT_S = 10.0
-_LOOK_S = 1.0
+_POLL_S = 1.0
 _WORKERLESS_S = 15.0
 # Dask's own threads limit how many tasks a worker runs. The children end with their worker.
 _CHILDREN = Children(1024)
 
 
 class Cluster:
-    def __init__(self, address: str, tell: Callable[[str], None]) -> None:
+    """Runs tasks through the Dask scheduler at `address`. `say` reports a long wait for workers."""
+
+    def __init__(self, address: str, say: Callable[[str], None]) -> None:
         try:
             import distributed
         except ImportError:
             raise ConfigError(f"--scheduler needs Dask: {how_to_install('dask')}") from None
         self._address = address
-        self._tell = tell
+        self._say = say
         self._killed = distributed.KilledWorker
         self._closed = False
         self._lock = threading.Lock()
-        self._slots, self._looked, self._staffed = 0, 0.0, time.monotonic()
-        # Dask logs tracebacks for what is told here in one line.
+        self._slots, self._polled_s, self._had_workers_s = 0, 0.0, time.monotonic()
+        # Dask logs tracebacks for what is reported here in one line.
         logging.getLogger("distributed.client").setLevel(logging.CRITICAL + 1)
         try:
             if not address.strip() or not distributed.comm.get_address_host_port(address)[1]:
@@ -50,19 +52,19 @@ class Cluster:
             raise InputError(f"{address}: cannot use this Dask scheduler: {one_line(error)}") from None
 
     def slots(self) -> int:
-        """Workers may come and go, as under a batch queue."""
+        """Return how many tasks can run at once. Workers may come and go, as under a batch queue."""
         with self._lock:
             now = time.monotonic()
-            if now - self._looked > _LOOK_S:
-                self._looked = now
+            if now - self._polled_s > _POLL_S:
+                self._polled_s = now
                 # A scheduler that is gone shows in the tasks.
                 with contextlib.suppress(Exception):
                     self._slots = sum(self._client.nthreads().values())
                 if self._slots:
-                    self._staffed = now
-                elif now - self._staffed > _WORKERLESS_S:
-                    self._staffed = float("inf")
-                    self._tell(f"{self._address}: the cluster has no workers; waiting for some")
+                    self._had_workers_s = now
+                elif now - self._had_workers_s > _WORKERLESS_S:
+                    self._had_workers_s = float("inf")
+                    self._say(f"{self._address}: the cluster has no workers; waiting for some")
             return max(self._slots, 1)
 
     def run(self, task: Callable[[Any], bytes], item: object, patience_s: float) -> bytes | TaskFailure:
@@ -72,7 +74,7 @@ class Cluster:
             future = self._client.submit(call, key=f"ptrstream-{uuid.uuid4().hex}")
             while not (future.done() or self._closed):
                 with contextlib.suppress(TimeoutError):
-                    future.exception(timeout=_LOOK_S)
+                    future.exception(timeout=_POLL_S)
                 self.slots()
             outcome: bytes | TaskFailure = future.result()
             future.release()

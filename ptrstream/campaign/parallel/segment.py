@@ -1,4 +1,7 @@
-"""Extract a stretch of a campaign on its own: the tasks that workers run, and the form of their results."""
+"""The tasks that the workers of a parallel run do, and the form of their results.
+
+A segment is a run of consecutive spectra, from one file or several, that one worker extracts.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +15,14 @@ from typing import NamedTuple
 import ptrstream._support.snapshot as snapshot
 from ptrstream.campaign.parallel.children import alive, one_line
 from ptrstream.config import Config
-from ptrstream.engine import Extractions
+from ptrstream.extract.stage import Extracted, ExtractStage, PeakLists
 from ptrstream.formats.files import DamagedSpectrum, open_file
-from ptrstream.model import ConfigError, InputError, Peak, Signals, Spectrum
+from ptrstream.model import ConfigError, InputError, Signals, Spectrum
 
-_BLOCK = 256
+_ENTRIES_PER_BLOCK = 256
 
 
-class Piece(NamedTuple):
+class FileRange(NamedTuple):
     """The rows of a file from `start` up to `stop`, or to its end."""
 
     path: Path
@@ -27,25 +30,29 @@ class Piece(NamedTuple):
     stop: int | None = None
 
 
-class Stretch(NamedTuple):
-    lead_in: tuple[Piece, ...]
+class Segment(NamedTuple):
+    """The `ranges` whose signals a worker returns, and what it must extract before them."""
+
+    lead_in: tuple[FileRange, ...]
     """Extracted first, only to learn the mass axis, the peak shape and the baseline."""
-    pieces: tuple[Piece, ...]
-    opening: tuple[Piece, ...] = ()
+    ranges: tuple[FileRange, ...]
+    opening: tuple[FileRange, ...] = ()
     """The campaign's first spectra, extracted before the lead-in. They decide for good which ions at the
     limit of resolution are merged, so without them a column could change its meaning between files."""
 
 
-class Recipe(NamedTuple):
-    """The peak lists have been read, so a worker needs no file but the spectra."""
+class WorkerSettings(NamedTuple):
+    """The arguments of a worker's `ExtractStage`. The lists are read, so it needs only the spectra."""
 
     config: Config
-    lists: dict[str, tuple[Peak, ...] | None]
+    lists: PeakLists
     like_vendor: bool
-    watching: bool
+    detect: bool
 
 
-class Outline(NamedTuple):
+class FileOutline(NamedTuple):
+    """What planning needs to know of a file. `duration_s` is that of one spectrum."""
+
     start_ns: int
     spectra: int
     duration_s: float
@@ -53,28 +60,30 @@ class Outline(NamedTuple):
 
 
 Entry = tuple[int, int, Signals | str]
-"""The piece's place in its stretch, the row, and the signals or the cause of their lack."""
+"""The index of a range in its segment, the number of a spectrum, and its signals or why it has none."""
 
 
 def outline(timezone: tzinfo | None, path: Path) -> bytes:
+    """In a worker, describe a file. `read_outline` reads the result."""
     with open_file(path, timezone=timezone) as file:
         first = next((item for item in file.salvage() if isinstance(item, Spectrum)), None)
         return json.dumps([file.start_ns, len(file), first.duration_s if first else 1.0, file.notes]).encode()
 
 
-def read_outline(data: bytes) -> Outline:
+def read_outline(data: bytes) -> FileOutline:
+    """Read what `outline` returned."""
     start_ns, spectra, duration_s, notes = json.loads(data)
-    return Outline(start_ns, spectra, duration_s, tuple(notes))
+    return FileOutline(start_ns, spectra, duration_s, tuple(notes))
 
 
-def extract(recipe: Recipe, stretch: Stretch) -> bytes:
-    extraction = Extractions(recipe.config, None, recipe.like_vendor)
-    extraction.lists, extraction.watching = recipe.lists, recipe.watching
+def extract(settings: WorkerSettings, segment: Segment) -> bytes:
+    """In a worker, extract a segment. `read_entries` reads the result."""
+    extraction = ExtractStage(*settings)
 
-    def rows(piece: Piece) -> Iterator[tuple[int, Signals | str]]:
-        with open_file(piece.path, timezone=recipe.config.instrument.tzinfo) as file:
-            for spectrum in file.salvage(piece.start):
-                if piece.stop is not None and spectrum.seq >= piece.stop:
+    def rows(file_range: FileRange) -> Iterator[Extracted]:
+        with open_file(file_range.path, timezone=settings.config.instrument.tzinfo) as file:
+            for spectrum in file.salvage(file_range.start):
+                if file_range.stop is not None and spectrum.seq >= file_range.stop:
                     return
                 alive()
                 if isinstance(spectrum, DamagedSpectrum):
@@ -87,11 +96,11 @@ def extract(recipe: Recipe, stretch: Stretch) -> bytes:
                 except Exception as error:
                     yield spectrum.seq, one_line(error)
                 else:
-                    assert signals, "only sparse spectra can give none, and those are not spread"
+                    assert signals, "only sparse spectra can give none, and those are read in one process"
                     yield spectrum.seq, dataclasses.replace(signals, channels=dict(signals.channels))
 
-    for piece in stretch.opening + stretch.lead_in:
-        for _ in rows(piece):
+    for file_range in segment.opening + segment.lead_in:
+        for _ in rows(file_range):
             pass
     blocks: list[bytes] = []
     entries: list[Entry] = []
@@ -101,11 +110,11 @@ def extract(recipe: Recipe, stretch: Stretch) -> bytes:
         blocks.extend((len(block).to_bytes(8, "little"), block))
         entries.clear()
 
-    for place, piece in enumerate(stretch.pieces):
-        for seq, outcome in rows(piece):
-            if len(entries) == _BLOCK:
+    for index, file_range in enumerate(segment.ranges):
+        for seq, outcome in rows(file_range):
+            if len(entries) == _ENTRIES_PER_BLOCK:
                 pack()
-            entries.append((place, seq, outcome))
+            entries.append((index, seq, outcome))
     if entries and isinstance(last := entries[-1][2], Signals):
         entries[-1] = (*entries[-1][:2], dataclasses.replace(last, events=last.events + extraction.finish()))
     pack()
@@ -113,6 +122,7 @@ def extract(recipe: Recipe, stretch: Stretch) -> bytes:
 
 
 def read_entries(data: bytes) -> Iterator[Entry]:
+    """Read what `extract` returned, one block at a time."""
     at = 0
     while at < len(data):
         end = at + 8 + int.from_bytes(data[at : at + 8], "little")

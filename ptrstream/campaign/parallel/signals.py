@@ -10,10 +10,10 @@ from pathlib import Path
 
 from ptrstream.campaign.parallel.plan import plan
 from ptrstream.campaign.parallel.segment import (
-    Outline,
-    Piece,
-    Recipe,
-    Stretch,
+    FileOutline,
+    FileRange,
+    Segment,
+    WorkerSettings,
     extract,
     outline,
     read_entries,
@@ -22,7 +22,7 @@ from ptrstream.campaign.parallel.segment import (
 from ptrstream.campaign.parallel.workers import TaskFailure, Workers
 from ptrstream.config import Config
 from ptrstream.config.sections.extraction import PeaksConfig
-from ptrstream.engine import Extractions
+from ptrstream.extract.stage import Extracted, ExtractStage
 from ptrstream.formats.files import list_files
 from ptrstream.model import Basis, InputError, Signals
 
@@ -34,12 +34,9 @@ _NOT_FOR_WORKERS = (
     *("plumes", "tables", "finalize", "export", "modes", "standard", "background", "sensitivity"),
 )
 
-Row = tuple[int, Signals | str]
-"""A spectrum's number, and its signals or the cause of their lack."""
-
 
 def unordered_files(paths: Sequence[Path]) -> list[Path]:
-    """As `find_files`, but opens none of them, since one may crash the process."""
+    """List files like `find_files`, but by name and without opening them: one may crash the process."""
 
     def refuse(folder: str, error: OSError) -> None:
         raise InputError(f"{folder}: cannot be listed: {error.strerror or error}")
@@ -51,28 +48,30 @@ def unordered_files(paths: Sequence[Path]) -> list[Path]:
     return sorted(found.values(), key=str)
 
 
-class SpreadSignals:
+class ParallelSignals:
+    """Lets `workers` do the work of `extraction`. `fail` is called with each file that cannot be opened."""
+
     def __init__(
-        self, extraction: Extractions, workers: Workers, work: Path, fail: Callable[[Path, str], None]
+        self, extraction: ExtractStage, workers: Workers, work: Path, fail: Callable[[Path, str], None]
     ) -> None:
         config = extraction.configs[""]
         blank = {name: value for name, value in Config() if name in _NOT_FOR_WORKERS}
         chemistries = tuple(entry.model_copy(update={"peaks": PeaksConfig()}) for entry in config.chemistries)
         config = config.model_copy(update=blank | {"peaks": PeaksConfig(), "chemistries": chemistries})
-        self._recipe = Recipe(config, extraction.lists, extraction.like_vendor, extraction.watching)
-        self._key = repr((config.model_dump_json(exclude=set(blank)), *self._recipe[1:]))
+        self._settings = WorkerSettings(config, extraction.lists, extraction.like_vendor, extraction.detect)
+        self._key = repr((config.model_dump_json(exclude=set(blank)), *self._settings[1:]))
         self._workers, self._work, self._fail = workers, work, fail
-        self._instead: dict[tuple[Path, int | None], tuple[Piece, ...]] = {}
+        self._lead_in_of_bad: dict[tuple[Path, int | None], tuple[FileRange, ...]] = {}
         self._bad: set[Path] = set()
         self._bases: dict[str, Basis] = {}
-        self._noticed: set[tuple[str, str]] = set()
-        self.outlines: dict[Path, Outline] = {}
+        self._notices_given: set[tuple[str, str]] = set()
+        self.outlines: dict[Path, FileOutline] = {}
         self.resumed = 0
-        """How many stretches an earlier run had finished."""
+        """How many segments an earlier run had finished."""
 
-    def look_at(self, files: Sequence[Path]) -> Iterator[Path]:
+    def read_outlines(self, files: Sequence[Path]) -> Iterator[Path]:
         """Fill `outlines`, yielding each file when it is done."""
-        instrument = self._recipe.config.instrument
+        instrument = self._settings.config.instrument
         task, key = functools.partial(outline, instrument.tzinfo), f"outline {instrument.timezone}"
         for path, outcome in self._workers.each(task, files, self._work, key, PATIENCE_S):
             if isinstance(outcome, TaskFailure):
@@ -81,51 +80,55 @@ class SpreadSignals:
                 self.outlines[path] = read_outline(outcome)
             yield path
 
-    def files(self) -> Iterator[tuple[Path, Iterator[Row | TaskFailure]]]:
-        """In the order of acquisition. A failure stands for the rows that it cost."""
+    def files(self) -> Iterator[tuple[Path, Iterator[Extracted | TaskFailure]]]:
+        """Yield each file with its rows, in the order of acquisition. A failure stands for the lost rows."""
         ordered = sorted(self.outlines.items(), key=lambda file: (file[1].start_ns, str(file[0])))
         before = self._workers.resumed
-        rows = self._rows(plan(ordered, learns=not self._recipe.like_vendor))
+        rows = self._rows(plan(ordered, with_lead_in=not self._settings.like_vendor))
         for path, group in itertools.groupby(rows, lambda row: row[0]):
             yield path, (row for _, row in group)
         self.resumed = self._workers.resumed - before
 
-    def _rows(self, stretches: Iterable[Stretch]) -> Iterator[tuple[Path, Row | TaskFailure]]:
-        task = functools.partial(extract, self._recipe)
-        sound = map(self._sound, stretches)
-        for stretch, outcome in self._workers.each(task, sound, self._work, self._key, PATIENCE_S):
+    def _rows(self, segments: Iterable[Segment]) -> Iterator[tuple[Path, Extracted | TaskFailure]]:
+        task = functools.partial(extract, self._settings)
+        usable = map(self._without_bad_files, segments)
+        for segment, outcome in self._workers.each(task, usable, self._work, self._key, PATIENCE_S):
             if isinstance(outcome, TaskFailure):
-                yield from self._in_parts(stretch, outcome)
+                yield from self._in_parts(segment, outcome)
                 continue
-            for place, seq, signals in read_entries(outcome):
+            for index, seq, signals in read_entries(outcome):
                 row = seq, (self._joined(signals) if isinstance(signals, Signals) else signals)
-                yield stretch.pieces[place].path, row
+                yield segment.ranges[index].path, row
 
-    def _in_parts(self, stretch: Stretch, failure: TaskFailure) -> Iterator[tuple[Path, Row | TaskFailure]]:
-        """Halve a stretch until the bad file is alone, so that it costs none of its neighbours."""
-        lead_in, pieces, opening = stretch
-        if self._sound(stretch) != stretch:
-            yield from self._rows([stretch])
-        elif len(pieces) > 1:
-            first, second = pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]
-            yield from self._rows([Stretch(lead_in, first, opening)])
-            yield from self._rows([Stretch(lead_in + first, second, opening)])
+    def _in_parts(
+        self, segment: Segment, failure: TaskFailure
+    ) -> Iterator[tuple[Path, Extracted | TaskFailure]]:
+        """Halve a segment until the bad file is alone, so that it costs none of its neighbours."""
+        lead_in, ranges, opening = segment
+        if self._without_bad_files(segment) != segment:
+            yield from self._rows([segment])
+        elif len(ranges) > 1:
+            first, second = ranges[: len(ranges) // 2], ranges[len(ranges) // 2 :]
+            yield from self._rows([Segment(lead_in, first, opening)])
+            yield from self._rows([Segment(lead_in + first, second, opening)])
         else:
-            self._instead[pieces[0].path, pieces[0].stop] = lead_in
-            self._bad.add(pieces[0].path)
-            yield pieces[0].path, failure
+            self._lead_in_of_bad[ranges[0].path, ranges[0].stop] = lead_in
+            self._bad.add(ranges[0].path)
+            yield ranges[0].path, failure
 
-    def _sound(self, stretch: Stretch) -> Stretch:
-        """Without what is known to fail. In a lead-in, such a piece gives way to its own lead-in."""
-        lead_in, pieces, opening = stretch
-        for place in reversed(range(len(lead_in))):
-            if (key := (lead_in[place].path, lead_in[place].stop)) in self._instead:
-                lead_in = self._instead[key] + lead_in[place + 1 :]
+    def _without_bad_files(self, segment: Segment) -> Segment:
+        """Remove the files that are known to fail. In a lead-in, such a file gives way to its own lead-in."""
+        lead_in, ranges, opening = segment
+        for index in reversed(range(len(lead_in))):
+            if (key := (lead_in[index].path, lead_in[index].stop)) in self._lead_in_of_bad:
+                lead_in = self._lead_in_of_bad[key] + lead_in[index + 1 :]
                 break
-        return Stretch(lead_in, pieces, tuple(piece for piece in opening if piece.path not in self._bad))
+        return Segment(
+            lead_in, ranges, tuple(file_range for file_range in opening if file_range.path not in self._bad)
+        )
 
     def _joined(self, signals: Signals) -> Signals:
-        """As one extractor would give them: with one basis for as long as it holds, and each notice once."""
+        """Make signals look like those of one extractor: one object for equal bases, each notice once."""
         chemistry = signals.basis.chemistry
         # Comparing peak lists is slow, so it is done once for each block that is read.
         if signals.basis is not self._bases.get(f"read {chemistry}"):
@@ -135,7 +138,7 @@ class SpreadSignals:
         events = tuple(
             event
             for event in signals.events
-            if event.type != "notice" or (chemistry, event.message) not in self._noticed
+            if event.type != "notice" or (chemistry, event.message) not in self._notices_given
         )
-        self._noticed.update((chemistry, event.message) for event in events if event.type == "notice")
+        self._notices_given.update((chemistry, event.message) for event in events if event.type == "notice")
         return dataclasses.replace(signals, basis=self._bases[chemistry], events=events)

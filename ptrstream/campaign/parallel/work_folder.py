@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import hashlib
 import os
 import re
@@ -11,18 +10,21 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from ptrstream._support.program_digest import program_digest
 from ptrstream.model import InputError
 
 _OURS = re.compile(r"[0-9a-f]{40}\.(done|\d+-\d+)")
 
 
 class WorkFolder:
+    """Keeps one file for each finished task. `key` stands for the settings that the tasks ran under."""
+
     def __init__(self, path: Path, key: str) -> None:
         self._path = path
         self._key = key
 
     def name(self, item: object) -> str:
-        """Changes with the settings, the program, the item, and any file that the item names."""
+        """Return a result's name. It changes with the settings, the program, the item and its files."""
         identity = repr((program_digest(), self._key, item, list(_stamps(item))))
         return hashlib.sha256(identity.encode(errors="backslashreplace")).hexdigest()[:40]
 
@@ -30,6 +32,7 @@ class WorkFolder:
         return (self._path / f"{name}.done").is_file()
 
     def keep(self, name: str, data: bytes) -> None:
+        """Save a result. It gets its name only when it is whole."""
         partial = self._path / f"{name}.{os.getpid()}-{threading.get_ident()}"
         try:
             self._path.mkdir(parents=True, exist_ok=True)
@@ -43,7 +46,7 @@ class WorkFolder:
             raise InputError(f"{self._path}: cannot keep finished work here: {error.strerror}") from None
 
     def read(self, name: str) -> bytes | None:
-        """None for a result that is gone, or damaged as by a power cut."""
+        """Return a kept result, or None if it is gone or damaged, as after a power cut."""
         try:
             with (self._path / f"{name}.done").open("rb") as file:
                 checksum, data = file.read(4), file.read()
@@ -59,16 +62,6 @@ def discard(work: Path) -> None:
             if _OURS.fullmatch(path.name):
                 path.unlink()
         work.rmdir()
-
-
-@functools.cache
-def program_digest() -> str:
-    """The same for the same code on any system."""
-    package = Path(__file__).parents[2]
-    digest = hashlib.sha256()
-    for path in sorted(package.rglob("*.py"), key=Path.as_posix):
-        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()
 
 
 def _checksum(data: bytes) -> bytes:

@@ -31,10 +31,10 @@ class _Runner(Protocol):
 
 
 class Workers:
-    """The processes or the cluster, for several rounds of tasks. `tell` hears of long waits."""
+    """The processes or the cluster, for several rounds of tasks. `say` reports long waits."""
 
     def __init__(
-        self, jobs: int | None, scheduler: str | None, tell: Callable[[str], None] = lambda _: None
+        self, jobs: int | None, scheduler: str | None, say: Callable[[str], None] = lambda _: None
     ) -> None:
         if jobs is not None and scheduler is not None:
             raise ConfigError("--jobs and --scheduler exclude each other: a cluster has its own workers")
@@ -46,8 +46,8 @@ class Workers:
         else:
             from ptrstream.campaign.parallel.cluster import Cluster
 
-            self._runner = Cluster(scheduler, tell)
-        self._threads = ThreadPoolExecutor(_MAX_JOBS, "run_in_parallel")
+            self._runner = Cluster(scheduler, say)
+        self._threads = ThreadPoolExecutor(_MAX_JOBS, "parallel")
         self.resumed = 0
         """How many results were found in the work folder."""
 
@@ -58,7 +58,7 @@ class Workers:
     def each(
         self, task: Callable[[_Item], bytes], items: Iterable[_Item], work: Path, key: str, patience_s: float
     ) -> Generator[tuple[_Item, bytes | TaskFailure]]:
-        """As `run_in_parallel`."""
+        """Run one round of tasks. The arguments and results are those of `run_in_parallel`."""
         folder = WorkFolder(work, key)
 
         def run(item: _Item, name: str) -> TaskFailure | None:
@@ -102,7 +102,7 @@ def run_in_parallel(
     key: str,
     patience_s: float = 3600.0,
 ) -> Generator[tuple[_Item, bytes | TaskFailure]]:
-    """The outcome of `task` for each item, in the items' order. A ConfigError in a task ends it all.
+    """Yield the outcome of `task` for each item, in the items' order. A ConfigError in a task ends it all.
 
     `task` is a module-level function, or a `functools.partial` of one. A result is kept in `work` under
     `key`, the program, the item's repr, and the size and time of each Path in the item; call `discard` once

@@ -1,4 +1,4 @@
-"""A file's spectra through the extract stage, with the search for unlisted ions on another core."""
+"""Extract a file's spectra, while another core searches them for unlisted ions."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -6,74 +6,74 @@ from concurrent.futures import Future, wait
 from typing import NamedTuple
 
 from ptrstream._support.threads import MIN_THREADED_BYTES, worker_threads
-from ptrstream.campaign.process.log import cause_of
-from ptrstream.engine import Extractions
+from ptrstream.campaign.process.log import failure_cause
+from ptrstream.extract.stage import Extracted, ExtractStage
 from ptrstream.extract.unlisted.task import SearchTask
 from ptrstream.formats.files import DamagedSpectrum
 from ptrstream.model import InputError, Signals, Spectrum
 
-# Looks are handed over in groups, as most of them are no work.
-_GROUP_ROWS = 16
-# A search waits behind the spectra that are being inflated. Meanwhile the next group may grow this far.
-_MOST_ROWS, _MOST_BYTES = 256, 40 * 2**20
+# Search tasks go to the other core in groups, because most of them take no time.
+_GROUP_SPECTRA = 16
+# The other core also decompresses spectra. While it is busy, the next group may grow to these limits.
+_MAX_GROUP_SPECTRA = 256
+_MAX_GROUP_BYTES = 40 * 2**20
 
 
-class _Row(NamedTuple):
+class _AwaitingSearch(NamedTuple):
     seq: int
     outcome: Signals | str
-    look: SearchTask | None = None
+    task: SearchTask | None = None
 
 
-def extracted(
-    extraction: Extractions, spectra: Iterable[Spectrum | DamagedSpectrum]
-) -> Iterator[tuple[int, Signals | str]]:
-    """Each spectrum's number, and its signals or why it has none: the same as on one thread."""
-    group: list[_Row] = []
-    search: Future[list[tuple[int, Signals | str]]] | None = None
+def extract_all(stage: ExtractStage, spectra: Iterable[Spectrum | DamagedSpectrum]) -> Iterator[Extracted]:
+    """Yield the outcome of each spectrum in order, with the same events as on a single thread."""
+    group: list[_AwaitingSearch] = []
+    running: Future[list[Extracted]] | None = None
     held_bytes = 0
     try:
         for spectrum in spectra:
-            if row := _extract(extraction, spectrum):
-                group.append(row)
-                held_bytes += row.look.held_bytes if row.look else 0
-            most_rows = _MOST_ROWS if search and not search.done() else _GROUP_ROWS
-            if len(group) >= most_rows or held_bytes >= _MOST_BYTES:
-                done, search = search.result() if search else [], None
-                if any(row.look for row in group):
-                    search = worker_threads().submit(_searched, group)
+            if item := _extract(stage, spectrum):
+                group.append(item)
+                held_bytes += item.task.held_bytes if item.task else 0
+            limit = _MAX_GROUP_SPECTRA if running and not running.done() else _GROUP_SPECTRA
+            if len(group) >= limit or held_bytes >= _MAX_GROUP_BYTES:
+                done, running = running.result() if running else [], None
+                if any(item.task for item in group):
+                    running = worker_threads().submit(_search, group)
                 else:
-                    done += _searched(group)
+                    done += _search(group)
                 group, held_bytes = [], 0
                 yield from done
     except InputError:
-        yield from (search.result() if search else []) + _searched(group)
+        # The file breaks off here. The spectra before that are still good.
+        yield from (running.result() if running else []) + _search(group)
         raise
     finally:
-        if search:
-            wait([search])
-    yield from (search.result() if search else []) + _searched(group)
+        if running:
+            wait([running])
+    yield from (running.result() if running else []) + _search(group)
 
 
-def _extract(extraction: Extractions, spectrum: Spectrum | DamagedSpectrum) -> _Row | None:
+def _extract(stage: ExtractStage, spectrum: Spectrum | DamagedSpectrum) -> _AwaitingSearch | None:
     if isinstance(spectrum, DamagedSpectrum):
-        return _Row(spectrum.seq, cause_of(spectrum.error))
-    looks: list[SearchTask] = []
+        return _AwaitingSearch(spectrum.seq, failure_cause(spectrum.error))
+    tasks: list[SearchTask] = []
+    defer = tasks.append if spectrum.samples.nbytes >= MIN_THREADED_BYTES else None
     try:
-        signals = extraction.process(
-            spectrum, looks.append if spectrum.samples.nbytes >= MIN_THREADED_BYTES else None
-        )
+        signals = stage.process(spectrum, defer)
     except Exception as error:
-        return _Row(spectrum.seq, cause_of(error), *looks)
-    return None if signals is None else _Row(spectrum.seq, signals, *looks)
+        return _AwaitingSearch(spectrum.seq, failure_cause(error), *tasks)
+    return None if signals is None else _AwaitingSearch(spectrum.seq, signals, *tasks)
 
 
-def _searched(rows: list[_Row]) -> list[tuple[int, Signals | str]]:
+def _search(group: list[_AwaitingSearch]) -> list[Extracted]:
+    """Run the group's tasks, and add the events of each to the signals of its spectrum."""
     done = []
-    for seq, outcome, look in rows:
+    for seq, outcome, task in group:
         try:
-            events = look.run() if look else ()
+            events = task.run() if task else ()
         except Exception as error:
-            outcome = cause_of(error)
+            outcome = failure_cause(error)
         else:
             if events and isinstance(outcome, Signals):
                 outcome = dataclasses.replace(outcome, events=outcome.events + events)

@@ -1,208 +1,181 @@
-"""The work of ``ptrstream process``: files through one engine, and its results into a table."""
+"""The work of ``ptrstream process``: files through the engine, and its results into a table."""
 
 import contextlib
 from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
-from ptrstream.campaign.process.inputs import Inputs
-from ptrstream.campaign.process.log import Tally
-from ptrstream.cli.messages import compile_notice
+from ptrstream.campaign.process.inputs import InputReader
+from ptrstream.campaign.process.log import Display, RunLog
+from ptrstream.campaign.process.paths import check_outputs, is_table, tables_in, work_folder
 from ptrstream.config import Config, load_config
-from ptrstream.engine import build_stages
+from ptrstream.engine import Engine
 from ptrstream.formats.files import find_files
 from ptrstream.formats.orbitrap.scans import holds_scans
 from ptrstream.formats.output.file import OutputFile
 from ptrstream.formats.output.result_csv import ResultCsv, parse_values
 from ptrstream.formats.peak_lists.read import read_peak_list
-from ptrstream.model import ConfigError, Result, Signals
+from ptrstream.model import ConfigError, Event, Result, Signals
 
-if TYPE_CHECKING:
-    from ptrstream.detect.stage import DetectStage
+_Output = TypeVar("_Output")
 
-_Made = TypeVar("_Made")
-_RAW_SUFFIXES = (".h5", ".hdf5", ".hdf", ".raw", ".mzml")
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+
+@dataclass(frozen=True, slots=True)
+class ProcessOptions:
+    """The options of the command, under the same names."""
+
+    out: Path
+    config: Path | None = None
+    peaks: Path | None = None
+    values: str | None = None
+    like_vendor: bool = False
+    events: Path | None = None
+    finalize: bool = False
+    jobs: int | None = None
+    scheduler: str | None = None
 
 
 class BatchRun:
-    def __init__(
-        self,
-        config: Path | None,
-        peaks: Path | None,
-        values: str | None,
-        like_vendor: bool,
-        *,
-        finalize: bool = False,
-        jobs: int | None = None,
-        scheduler: str | None = None,
-    ) -> None:
-        if finalize and like_vendor:
+    """One run of ``ptrstream process``. Making it reads and checks the config and the peak lists."""
+
+    def __init__(self, options: ProcessOptions, display: Display) -> None:
+        if options.finalize and options.like_vendor:
             raise ConfigError("--finalize and --like-vendor exclude each other: that recipe has no zeros")
-        self._values = () if values is None else parse_values(values)
-        self._config = Config() if config is None else load_config(config)
-        listed = None if peaks is None else read_peak_list(peaks)
-        self._extraction, self._quantification = build_stages(self._config, listed, like_vendor)
-        lists = [self._config.peaks.list, *(chemistry.peaks.list for chemistry in self._config.chemistries)]
-        self._settings_files = [
-            path for path in (config, peaks, self._config.plumes.tracers, *lists) if path is not None
-        ]
-        self._finalize, self._jobs, self._scheduler = finalize, jobs, scheduler
-        self._spread = jobs is not None or scheduler is not None
-        self._tally = Tally()
-        self._detection: DetectStage | None = None
+        self._options = options
+        self._values = () if options.values is None else parse_values(options.values)
+        self._config = config = Config() if options.config is None else load_config(options.config)
+        self._engine = Engine(
+            config,
+            peaks=None if options.peaks is None else read_peak_list(options.peaks),
+            like_vendor=options.like_vendor,
+            detect=options.events is not None,
+        )
+        lists = [config.peaks.list, *(chemistry.peaks.list for chemistry in config.chemistries)]
+        named = (options.config, options.peaks, config.plumes.tracers, *lists)
+        self._settings_files = [path for path in named if path is not None]
+        self._outputs = [path for path in (options.out, options.events) if path is not None]
+        self._work = work_folder(options.out)
+        self._parallel = options.jobs is not None or options.scheduler is not None
+        self._log = RunLog(display)
 
-    def write(self, paths: Sequence[Path], out: Path, events: Path | None) -> bool:
-        """False if any input failed. Each one that did has been named."""
-        tally = self._tally
-        if events is not None:
-            # Plumes show only in the events, so a run without them does not pay for finding any.
-            from ptrstream.detect.stage import DetectStage
-
-            self._detection = DetectStage(self._config)
-            self._extraction.watching = True
-        outputs = [out] if events is None else [out, events]
-        files, tables = self._find(paths, outputs)
+    def write(self, paths: Sequence[Path]) -> bool:
+        """Process the files and folders. Returns False if any input failed; each has been reported."""
+        log = self._log
+        files, tables = self._find_inputs(paths)
         if not (files or tables):
             return False
-        _protect(outputs, files + tables + self._settings_files)
-        self._check_use(files, tables)
-        work = _work_folder(out)
+        check_outputs(self._outputs, files + tables + self._settings_files)
+        self._check_options(files, tables)
         with contextlib.ExitStack() as stack:
-            stack.callback(tally.progress.clear)
-            if tally.progress.visible:
-                stack.enter_context(compile_notice(tally.progress.say))
-            output = stack.enter_context(OutputFile(out))
-            tally.events = None if events is None else stack.enter_context(OutputFile(events))
-            for missing in tally.failures:
-                tally.record(missing)
-            table = ResultCsv(output, self._values, tally.tell)
+            output = stack.enter_context(OutputFile(self._options.out))
+            if self._options.events is not None:
+                log.events_file = stack.enter_context(OutputFile(self._options.events))
+            for missing in log.failures:
+                log.record(missing)
+            table = ResultCsv(output, self._values, log.say_once)
             for warning in self._config.unused:
-                tally.tell(warning)
-            for result in stack.enter_context(contextlib.closing(self._results(files, tables, work))):
+                log.say_once(warning)
+            for result in stack.enter_context(contextlib.closing(self._results(files, tables))):
                 table.write(result)
                 for event in result.events:
-                    tally.announce(event)
-            for event in (
-                *self._quantification.finish(),
-                *(self._detection.finish(self._extraction.finish()) if self._detection else ()),
-            ):
-                tally.announce(event)
+                    log.announce(event)
+            for last in self._engine.finish():
+                assert isinstance(last, Event), "the last averages were taken with the files"
+                log.announce(last)
             if not table.rows:
                 return False
             table.finish()
             # Rows from broken files alone are worth keeping, but not under the name of a whole table.
-            suffix = "" if tally.whole_files else ".partial"
+            suffix = "" if log.whole_files else ".partial"
             written = output.commit(suffix)
-            if tally.events is not None:
-                tally.events.commit(suffix)
-        if self._spread:
-            self._clear_up(work)
-        lacking = "; incomplete, see above" if tally.failures else ""
-        if tally.plumes:
-            tally.tell(f"Found {tally.plumes} {'plume' if tally.plumes == 1 else 'plumes'}")
-        tally.tell(f"Wrote {table.rows} {'row' if table.rows == 1 else 'rows'} to {written}{lacking}")
-        return not tally.failures
+            if log.events_file is not None:
+                log.events_file.commit(suffix)
+        if self._parallel:
+            self._clear_work_folder()
+        lacking = "; incomplete, see above" if log.failures else ""
+        if log.plumes:
+            log.say_once(f"Found {log.plumes} {'plume' if log.plumes == 1 else 'plumes'}")
+        log.say_once(f"Wrote {table.rows} {'row' if table.rows == 1 else 'rows'} to {written}{lacking}")
+        return not log.failures
 
-    def _find(self, paths: Sequence[Path], outputs: Sequence[Path]) -> tuple[list[Path], list[Path]]:
-        """The files of spectra, and the tables of count rates."""
+    def _find_inputs(self, paths: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+        """Return the files of spectra, and the tables of count rates."""
         present = [path for path in paths if path.exists()]
         for path in paths:
             if path not in present:
-                self._tally.fail(f"{path}: no such file or folder")
-        tables = [path for path in present if path.suffix.lower() in _TABLE_SUFFIXES and path.is_file()]
+                self._log.fail(f"{path}: no such file or folder")
+        tables = [path for path in present if is_table(path)]
         others = [path for path in present if path not in tables]
         files: list[Path] = []
-        if self._spread:
+        if self._parallel:
             from ptrstream.campaign.parallel.signals import unordered_files
 
             files = unordered_files(others)
             if any(map(holds_scans, files)):
                 # An average runs across files, and a worker cannot know where the one before it ended.
-                self._tally.tell("RAW and mzML files are read in one process")
-                self._spread = False
-        if not self._spread:
+                self._log.say_once("RAW and mzML files are read in one process")
+                self._parallel = False
+        if not self._parallel:
             files = find_files(others, timezone=self._config.instrument.tzinfo)
         if not files:
-            # Beside spectra, a CSV is a peak list, a log or an earlier result.
-            ours = {path.resolve() for path in (*outputs, *self._settings_files)}
-            inside = (path for folder in others for path in sorted(folder.rglob("*")) if path.is_file())
-            tables += [p for p in inside if p.suffix.lower() in _TABLE_SUFFIXES and p.resolve() not in ours]
+            # In a folder that also holds spectra, a CSV is a peak list, a log or an earlier result.
+            tables += tables_in(others, excluded=self._outputs + self._settings_files)
         if present and not (files or tables):
-            self._tally.fail(
+            self._log.fail(
                 f"{', '.join(map(str, present))}: holds no HDF5 files and no tables, nor RAW or mzML files"
             )
         return files, list({path.resolve(): path for path in tables}.values())
 
-    def _check_use(self, files: Sequence[Path], tables: Sequence[Path]) -> None:
-        """Options and sections that this kind of input has no use for."""
+    def _check_options(self, files: Sequence[Path], tables: Sequence[Path]) -> None:
+        """Report the options and config sections that do not apply to this kind of input."""
         scans = [path for path in files if holds_scans(path)]
-        if scans and self._extraction.like_vendor:
+        if scans and self._options.like_vendor:
             raise ConfigError(f"--like-vendor: is the recipe for TOF files, and does not apply to {scans[0]}")
-        if self._spread and not files:
-            self._tally.tell("Count-rate tables are read in one process")
-            self._spread = False
-        usual = Config()
+        if self._parallel and not files:
+            self._log.say_once("Count-rate tables are read in one process")
+            self._parallel = False
+        default = Config()
         for name, inputs, kind in (("orbitrap", scans, "RAW or mzML files"), ("tables", tables, "tables")):
-            if not inputs and getattr(self._config, name).model_dump() != getattr(usual, name).model_dump():
-                self._tally.tell(f"[{name}]: no effect, as there are no {kind} among the inputs")
+            if not inputs and getattr(self._config, name).model_dump() != getattr(default, name).model_dump():
+                self._log.say_once(f"[{name}]: no effect, as there are no {kind} among the inputs")
 
-    def _results(self, files: Sequence[Path], tables: Sequence[Path], work: Path) -> Generator[Result]:
-        if not self._finalize:
-            yield from self._read(files, tables, work, self._quantify)
+    def _results(self, files: Sequence[Path], tables: Sequence[Path]) -> Generator[Result]:
+        if not self._options.finalize:
+            yield from self._read(files, tables, self._engine.process_signals)
             return
         from ptrstream.campaign.finalize import reprocess
 
-        with contextlib.closing(self._read(files, tables, work, self._rehearse)) as signals:
+        with contextlib.closing(self._read(files, tables, self._announce_live_events)) as signals:
             yield from reprocess(self._config, signals)
 
-    def _read(
-        self, files: Sequence[Path], tables: Sequence[Path], work: Path, step: Callable[[Signals], _Made]
-    ) -> Generator[_Made]:
-        inputs = Inputs(self._extraction, step, self._tally)
-        if self._spread:
-            from ptrstream.campaign.parallel.workers import Workers
-
-            with contextlib.closing(
-                Workers(self._jobs, self._scheduler, self._tally.progress.say)
-            ) as workers:
-                yield from inputs.spread(files, workers, work)
-        else:
-            yield from inputs.spectra(files)
-        if tables:
-            yield from inputs.tables(tables)
-
-    def _quantify(self, signals: Signals) -> Result:
-        result, gross = self._quantification.process(signals)
-        return self._detection.process(result, gross) if self._detection else result
-
-    def _rehearse(self, signals: Signals) -> Signals:
-        """The live run gives the events, and weeds out a spectrum that would end the final one."""
-        for event in self._quantify(signals).events:
-            self._tally.announce(event)
+    def _announce_live_events(self, signals: Signals) -> Signals:
+        """Run the engine for its events. A spectrum that it fails on is thus kept out of reprocessing."""
+        for event in self._engine.process_signals(signals).events:
+            self._log.announce(event)
         return signals
 
-    def _clear_up(self, work: Path) -> None:
-        from ptrstream.campaign.parallel.workers import discard
+    def _read(
+        self, files: Sequence[Path], tables: Sequence[Path], step: Callable[[Signals], _Output]
+    ) -> Generator[_Output]:
+        reader = InputReader(self._engine.extraction, step, self._log)
+        if self._parallel:
+            from ptrstream.campaign.parallel.workers import Workers
 
-        if not self._tally.failures:
-            discard(work)
-        elif work.is_dir():
-            self._tally.tell(f"Finished work is kept in {work} for another try; delete it if there is none")
+            workers = Workers(self._options.jobs, self._options.scheduler, self._log.display.say)
+            with contextlib.closing(workers):
+                yield from reader.spectra_in_parallel(files, workers, self._work)
+        else:
+            yield from reader.spectra(files)
+        if tables:
+            yield from reader.tables(tables)
 
+    def _clear_work_folder(self) -> None:
+        from ptrstream.campaign.parallel.work_folder import discard
 
-def _work_folder(out: Path) -> Path:
-    """Beside the output, unless that is a device or a pipe."""
-    name = f"{out.name}.work"
-    return Path(name) if out.exists() and not out.is_file() else out.parent / name
-
-
-def _protect(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
-    if len({path.resolve() for path in outputs}) < len(outputs):
-        raise ConfigError(f"{outputs[0]}: --out and --events name the same file")
-    for path in outputs:
-        if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
-            raise ConfigError(f"{path}: is an input of this run, and will not be overwritten")
-        # As in "--out *.h5", where the shell makes the first raw file the output.
-        if path.suffix.lower() in _RAW_SUFFIXES:
-            raise ConfigError(f"{path}: is named like raw data; the output is text, such as results.csv")
+        if not self._log.failures:
+            discard(self._work)
+        elif self._work.is_dir():
+            self._log.say_once(
+                f"Finished work is kept in {self._work} for another try; delete it if there is none"
+            )

@@ -1,15 +1,16 @@
 """``ptrstream process``."""
 
+import contextlib
 import signal
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ptrstream.cli.batch_memory import batch_memory
+from ptrstream.cli.messages import compile_notice
+from ptrstream.cli.progress import Progress
 
 
-@batch_memory()
 def process(
     paths: Annotated[
         list[Path],
@@ -39,7 +40,7 @@ def process(
         typer.Option(metavar="OUT.jsonl", help="Also find plumes, and write all events as JSON lines."),
     ] = None,
     finalize: Annotated[
-        bool, typer.Option("--finalize", help="Interpolate zeros and calibrations in time, with hindsight.")
+        bool, typer.Option("--finalize", help="Interpolate between the zeros and calibrations in time.")
     ] = False,
     jobs: Annotated[
         int | None, typer.Option(metavar="N", help="Extract in this many processes, and resume after a stop.")
@@ -50,14 +51,17 @@ def process(
     ] = None,
 ) -> None:
     """Turn recorded files into a CSV table, one row per spectrum."""
-    # Being terminated then removes the partial output, as Ctrl-C does.
-    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        from ptrstream.campaign.process.run import BatchRun
+    with contextlib.ExitStack() as stack:
+        # Being terminated then removes the partial output, as Ctrl-C does.
+        handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        stack.callback(signal.signal, signal.SIGTERM, handler)
+        from ptrstream.campaign.process.run import BatchRun, ProcessOptions
 
-        run = BatchRun(config, peaks, values, like_vendor, finalize=finalize, jobs=jobs, scheduler=scheduler)
-        succeeded = run.write(paths, out, events)
-    finally:
-        signal.signal(signal.SIGTERM, handler)
+        progress = Progress()
+        stack.callback(progress.clear)
+        if progress.visible:
+            stack.enter_context(compile_notice(progress.say))
+        options = ProcessOptions(out, config, peaks, values, like_vendor, events, finalize, jobs, scheduler)
+        succeeded = BatchRun(options, progress).write(paths)
     if not succeeded:
         raise typer.Exit(1)

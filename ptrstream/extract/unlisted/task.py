@@ -1,4 +1,4 @@
-"""The search for unlisted ions in one spectrum, as work that can be put off."""
+"""The search for unlisted ions in one spectrum, as work that another thread can do later."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,11 +7,8 @@ from ptrstream.model import Event
 
 
 class SearchTask(NamedTuple):
-    """Any thread can run it, but looks must run in their order."""
+    """One spectrum's share of the search. Any thread can run it, but tasks must run in their order."""
 
     run: Callable[[], tuple[Event, ...]]
     held_bytes: int
-    """Of the sums that wait with it. Most looks have none, and are no work."""
-
-
-Later = Callable[[SearchTask], None]
+    """The size of the sum spectra that wait with the task. Most tasks have none, and take no time."""

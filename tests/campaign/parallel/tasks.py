@@ -3,7 +3,7 @@
 import os
 import time
 
-from ptrstream.campaign.parallel import segment as spread_stretch
+from ptrstream.campaign.parallel import segment as segments
 from ptrstream.campaign.parallel.workers import alive
 from ptrstream.model import ConfigError, InputError
 
@@ -30,15 +30,15 @@ def obey(path):
     return order.encode()
 
 
-def crash_on_bad(recipe, stretch):
-    if any(piece.path.stem == "bad" for pieces in stretch for piece in pieces):
+def crash_on_bad(settings, segment):
+    if any(file_range.path.stem == "bad" for ranges in segment for file_range in ranges):
         os._exit(3)
-    return spread_stretch.extract(recipe, stretch)
+    return segments.extract(settings, segment)
 
 
-def kill_first_worker(marker, recipe, stretch):
+def kill_first_worker(marker, settings, segment):
     """Kills the Dask worker whose child this is, in the middle of a task."""
-    if stretch.lead_in and not marker.exists():
+    if segment.lead_in and not marker.exists():
         marker.touch()
         os.kill(os.getppid(), 9)
-    return spread_stretch.extract(recipe, stretch)
+    return segments.extract(settings, segment)

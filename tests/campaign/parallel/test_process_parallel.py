@@ -5,12 +5,11 @@ import sys
 import numpy as np
 import pytest
 
-from ptrstream.campaign.parallel import cluster as spread_dask
-from ptrstream.campaign.parallel import plan as spread_plan
-from ptrstream.campaign.parallel import signals as spread_signals
+from ptrstream.campaign.parallel import cluster as dask_runner
+from ptrstream.campaign.parallel import plan, signals
 from ptrstream_sim.scenario import built_in
-from tests.benchmarks.spread_agreement import differences
-from tests.campaign.parallel import tasks as spread_tasks
+from tests.benchmarks.parallel_agreement import differences
+from tests.campaign.parallel import tasks
 from tests.cli.commands import call, read_csv, simulated_file
 
 VALUES = ("--values", "cps,cps_err,ppb")
@@ -22,8 +21,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def shorten_lead_in(monkeypatch, spectra):
-    monkeypatch.setattr(spread_plan, "LEAD_IN_SPECTRA", spectra)
-    monkeypatch.setattr(spread_plan, "LEAD_IN_S", 0.0)
+    monkeypatch.setattr(plan, "LEAD_IN_SPECTRA", spectra)
+    monkeypatch.setattr(plan, "LEAD_IN_S", 0.0)
 
 
 def test_a_cluster_that_loses_a_worker_agrees_with_the_serial_run(capsys, tmp_path, monkeypatch):
@@ -33,8 +32,8 @@ def test_a_cluster_that_loses_a_worker_agrees_with_the_serial_run(capsys, tmp_pa
     for start, count in ((0, 1100), (1100, 200)):
         simulated_file(tmp_path / f"raw/{9000 - start}.h5", count, start, detector=detector)
     assert call(capsys, "process", "raw", "--out", "serial.csv", *VALUES)[0] == 0
-    killer = functools.partial(spread_tasks.kill_first_worker, tmp_path / "killed")
-    monkeypatch.setattr(spread_signals, "extract", killer)
+    killer = functools.partial(tasks.kill_first_worker, tmp_path / "killed")
+    monkeypatch.setattr(signals, "extract", killer)
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 100}
     loopback["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
@@ -54,7 +53,7 @@ def test_a_crashing_file_costs_no_neighbour_and_a_rerun_resumes(capsys, tmp_path
     (tmp_path / "raw/junk.h5").write_bytes(b"junk")
     command = ("process", "raw", "--out", "o.csv", "--jobs", "2", *VALUES)
     with monkeypatch.context() as patch:
-        patch.setattr(spread_signals, "extract", spread_tasks.crash_on_bad)
+        patch.setattr(signals, "extract", tasks.crash_on_bad)
         status, _, err = call(capsys, *command)
     assert status == 1
     assert [int(row["time"][17:19]) for row in read_csv(tmp_path / "o.csv")] == [0, 1, 2, 6, 7, 8]
@@ -88,7 +87,7 @@ def test_bad_usage_gets_one_line(capsys, tmp_path, monkeypatch, flags, cause):
 
 def test_an_absent_scheduler_gets_one_line(capsys, tmp_path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(spread_dask, "_CONNECT_S", 0.3)
+    monkeypatch.setattr(dask_runner, "_CONNECT_S", 0.3)
     raw = simulated_file(tmp_path / "a.h5", 1)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ptrstream.campaign.parallel.plan import plan
-from ptrstream.campaign.parallel.segment import Outline
+from ptrstream.campaign.parallel.segment import FileOutline
 from ptrstream.campaign.parallel.workers import TaskFailure, discard, run_in_parallel
 from ptrstream.model import ConfigError
 from tests.campaign.parallel.tasks import obey
@@ -67,19 +67,19 @@ def test_a_fault_in_the_settings_ends_the_run(tmp_path, jobs):
 
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.lists(st.integers(1, 70) | st.integers(1, 25_000), max_size=8))
-def test_stretches_cover_each_spectrum_once_after_the_right_lead_in(lengths):
+def test_segmentes_cover_each_spectrum_once_after_the_right_lead_in(lengths):
     starts = [0, *itertools.accumulate(lengths)]
 
-    def numbers(pieces):
-        spans = ((int(path.name), start, stop) for path, start, stop in pieces)
+    def numbers(ranges):
+        spans = ((int(path.name), start, stop) for path, start, stop in ranges)
         return [starts[n] + row for n, start, stop in spans for row in range(start, stop or lengths[n])]
 
     done = 0
-    files = [(Path(str(n)), Outline(n, length, 1.0, ())) for n, length in enumerate(lengths)]
-    for stretch in plan(files, learns=True):
-        own = numbers(stretch.pieces)
+    files = [(Path(str(n)), FileOutline(n, length, 1.0, ())) for n, length in enumerate(lengths)]
+    for segment in plan(files, with_lead_in=True):
+        own = numbers(segment.ranges)
         assert own == list(range(done, done + len(own))) and len(own) <= 10_000
         before = [*range(64), *range(done - 1000, done)] if done else []
-        assert numbers(stretch.opening + stretch.lead_in) == before
+        assert numbers(segment.opening + segment.lead_in) == before
         done += len(own)
     assert done == sum(lengths)

@@ -1,6 +1,6 @@
 """How far `process --jobs` or `--scheduler` is from the serial run, in counting errors.
 
-python -m tests.benchmarks.spread_agreement FOLDER [--jobs N | --scheduler ADDRESS]
+python -m tests.benchmarks.parallel_agreement FOLDER [--jobs N | --scheduler ADDRESS]
 """
 
 import csv
