@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import ptrstream._support.snapshot as snapshot
-from ptrstream.campaign.parallel.children import alive, one_line
+from ptrstream._support.child_process import heartbeat
+from ptrstream.campaign.parallel.children import one_line
 from ptrstream.config import Config
 from ptrstream.extract.stage import Extracted, ExtractStage, PeakLists
 from ptrstream.formats.files import DamagedSpectrum, open_file
@@ -85,7 +86,7 @@ def extract(settings: WorkerSettings, segment: Segment) -> bytes:
             for spectrum in file.salvage(file_range.start):
                 if file_range.stop is not None and spectrum.seq >= file_range.stop:
                     return
-                alive()
+                heartbeat()
                 if isinstance(spectrum, DamagedSpectrum):
                     yield spectrum.seq, str(spectrum.error)
                     continue

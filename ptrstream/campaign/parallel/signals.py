@@ -20,7 +20,7 @@ from ptrstream.campaign.parallel.segment import (
     read_outline,
 )
 from ptrstream.campaign.parallel.workers import TaskFailure, Workers
-from ptrstream.config import Config
+from ptrstream.config.affects import Affects, sections_affecting
 from ptrstream.config.sections.extraction import PeaksConfig
 from ptrstream.extract.stage import Extracted, ExtractStage
 from ptrstream.formats.files import list_files
@@ -28,11 +28,6 @@ from ptrstream.model import Basis, InputError, Signals
 
 # Long enough for a small computer to compile the kernels.
 PATIENCE_S = 300.0
-# Workers get no passwords, and changing these does not undo finished work.
-_NOT_FOR_WORKERS = (
-    *("source", "store", "web", "influxdb", "mqtt", "webhook", "outside", "alarms"),
-    *("plumes", "tables", "finalize", "export", "modes", "standard", "background", "sensitivity"),
-)
 
 
 def unordered_files(paths: Sequence[Path]) -> list[Path]:
@@ -55,7 +50,9 @@ class ParallelSignals:
         self, extraction: ExtractStage, workers: Workers, work: Path, fail: Callable[[Path, str], None]
     ) -> None:
         config = extraction.configs[""]
-        blank = {name: value for name, value in Config() if name in _NOT_FOR_WORKERS}
+        # Workers get only the sections that they need: no passwords, and nothing else to undo finished work.
+        needed = sections_affecting(config, Affects.EXTRACTION)
+        blank = {name: value for name, value in type(config)() if name not in needed}
         chemistries = tuple(entry.model_copy(update={"peaks": PeaksConfig()}) for entry in config.chemistries)
         config = config.model_copy(update=blank | {"peaks": PeaksConfig(), "chemistries": chemistries})
         self._settings = WorkerSettings(config, extraction.lists, extraction.like_vendor, extraction.detect)

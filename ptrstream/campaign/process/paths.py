@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from ptrstream.formats import readers
 from ptrstream.model import ConfigError
 
-_RAW_SUFFIXES = (".h5", ".hdf5", ".hdf", ".raw", ".mzml")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
 
@@ -35,5 +35,5 @@ def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
         if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
             raise ConfigError(f"{path}: is an input of this run, and will not be overwritten")
         # With "--out *.h5", the shell makes the first raw file the output.
-        if path.suffix.lower() in _RAW_SUFFIXES:
+        if path.suffix.lower() in readers.SUFFIXES:
             raise ConfigError(f"{path}: is named like raw data; the output is text, such as results.csv")

@@ -12,10 +12,10 @@ from ptrstream.campaign.process.paths import check_outputs, is_table, tables_in,
 from ptrstream.config import Config, load_config
 from ptrstream.engine import Engine
 from ptrstream.formats.files import find_files
-from ptrstream.formats.orbitrap.scans import holds_scans
 from ptrstream.formats.output.file import OutputFile
 from ptrstream.formats.output.result_csv import ResultCsv, parse_values
 from ptrstream.formats.peak_lists.read import read_peak_list
+from ptrstream.formats.readers import format_of
 from ptrstream.model import ConfigError, Event, Result, Signals
 
 _Output = TypeVar("_Output")
@@ -112,7 +112,7 @@ class BatchRun:
             from ptrstream.campaign.parallel.signals import unordered_files
 
             files = unordered_files(others)
-            if any(map(holds_scans, files)):
+            if any(format_of(path).sparse for path in files):
                 # An average runs across files, and a worker cannot know where the one before it ended.
                 self._log.say_once("RAW and mzML files are read in one process")
                 self._parallel = False
@@ -129,7 +129,7 @@ class BatchRun:
 
     def _check_options(self, files: Sequence[Path], tables: Sequence[Path]) -> None:
         """Report the options and config sections that do not apply to this kind of input."""
-        scans = [path for path in files if holds_scans(path)]
+        scans = [path for path in files if format_of(path).sparse]
         if scans and self._options.like_vendor:
             raise ConfigError(f"--like-vendor: is the recipe for TOF files, and does not apply to {scans[0]}")
         if self._parallel and not files:
