@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint bench soak
+.PHONY: setup demo test lint docs bench soak
 
 setup: .venv/installed
 
@@ -22,6 +22,10 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: setup
+	$(BIN)/python docs/make_config_reference.py
+	$(BIN)/python docs/make_plots.py
 
 # Each fails if it misses a limit. `make -i bench` goes on to the rest.
 bench: setup

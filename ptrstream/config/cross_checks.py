@@ -1,4 +1,4 @@
-"""Mistakes that show only between sections, or between the entries of one."""
+"""Checks for mistakes that show only between sections, or between the entries of one section."""
 
 import math
 from collections import Counter
@@ -10,10 +10,13 @@ from ptrstream.config.sections.modes import ConditionConfig, ModeConfig
 
 
 def check_modes(modes: Sequence[ModeConfig]) -> None:
-    """The first mode that holds wins, so one that holds only when an earlier one does is dead."""
+    """Raise ValueError for a mode that can never apply.
+
+    The first mode that holds is used, so a mode that holds only when an earlier one does is never used.
+    """
     for number, mode in enumerate(modes):
         tests = mode.conditions
-        if any(_exclude(one, other) for one in tests for other in tests):
+        if any(_contradict(one, other) for one in tests for other in tests):
             raise ValueError(f"the mode {mode.name!r} can never apply: its conditions exclude each other")
         for earlier in modes[:number] if tests else ():
             covered = all(any(_implies(test, wide) for test in tests) for wide in earlier.conditions)
@@ -25,12 +28,14 @@ def check_modes(modes: Sequence[ModeConfig]) -> None:
 
 
 def check_compounds(compounds: Sequence[CompoundConfig]) -> None:
+    """Raise ValueError for a compound that is given twice."""
     for name, count in Counter(compound.name.casefold() for compound in compounds).items():
         if count > 1:
             raise ValueError(f"the compound {name!r} is given twice; merge the two")
 
 
 def check_chemistries(chemistries: Sequence[ChemistryConfig], main_ion: str) -> None:
+    """Raise ValueError for an entry that can never apply. `main_ion` is that of the main sections."""
     for number, chemistry in enumerate(chemistries):
         name = chemistry.name
         if chemistry.channel is None and chemistry.ion == main_ion and name not in POLARITIES:
@@ -38,15 +43,16 @@ def check_chemistries(chemistries: Sequence[ChemistryConfig], main_ion: str) -> 
         for earlier in chemistries[:number]:
             if earlier.name == name:
                 raise ValueError(f"{name!r} is given twice")
-            by_file = not (earlier.channel or chemistry.channel) and earlier.ion == chemistry.ion
-            by_file &= not {name, earlier.name} & POLARITIES.keys()
-            if by_file or (chemistry.channel and _implies(chemistry.condition, earlier.condition)):
+            same_ion_in_file = not (earlier.channel or chemistry.channel) and earlier.ion == chemistry.ion
+            same_ion_in_file &= not {name, earlier.name} & POLARITIES.keys()
+            if same_ion_in_file or (chemistry.channel and _implies(chemistry.condition, earlier.condition)):
                 raise ValueError(f"{name!r} can never apply: {earlier.name!r} holds whenever it does")
         check_modes(chemistry.modes or ())
         check_compounds(chemistry.compounds)
 
 
-def _span(test: ConditionConfig) -> tuple[float, float]:
+def _accepted_range(test: ConditionConfig) -> tuple[float, float]:
+    """Return the lowest and the highest reading for which `test` holds."""
     if test.equals is not None:
         return test.equals, test.equals
     low = -math.inf if test.above is None else math.nextafter(test.above, math.inf)
@@ -57,13 +63,14 @@ def _same_reading(one: ConditionConfig, other: ConditionConfig) -> bool:
     return bool(one.channel or one.ion) and (one.channel, one.ion) == (other.channel, other.ion)
 
 
-def _exclude(one: ConditionConfig, other: ConditionConfig) -> bool:
-    return _same_reading(one, other) and _span(one)[1] < _span(other)[0]
+def _contradict(one: ConditionConfig, other: ConditionConfig) -> bool:
+    return _same_reading(one, other) and _accepted_range(one)[1] < _accepted_range(other)[0]
 
 
 def _implies(narrow: ConditionConfig, wide: ConditionConfig) -> bool:
+    """Return whether `wide` holds whenever `narrow` does."""
     if wide.channel or wide.ion:
-        (low, high), (lowest, highest) = _span(narrow), _span(wide)
+        (low, high), (lowest, highest) = _accepted_range(narrow), _accepted_range(wide)
         if not (_same_reading(narrow, wide) and lowest <= low and high <= highest):
             return False
     if wide.every_s and wide.duration_s:

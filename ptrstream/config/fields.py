@@ -1,24 +1,35 @@
-"""The kinds of value that several sections share."""
+"""The base class of all sections, and the kinds of value that several sections share."""
 
 import os
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
 
+from ptrstream.model import MAX_PEAKS
+
 MAX_MZ = 10_000.0
+DAY_S = 86_400
+YEAR_S = 366 * DAY_S
 
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+_NUMBER_AND_UNIT = re.compile(
+    r"[+\u2212-]?[0-9.,]+(e[+-]?[0-9]+)?\s*([cm]?m|k?V|m?bar|[hk]?Pa|Torr|°?\s?[CF]|K|Td)?|nan|inf|",
+    re.IGNORECASE,
+)
 
 
 class Section(BaseModel):
+    """A part of the config file. It cannot be changed, and it refuses unknown keys."""
+
     # Inputs stay out of pydantic's own messages because they may be secrets.
     model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True, defer_build=True)
 
 
 def to_number(value: object) -> float:
-    """A TOML number, or one typed in quotes, with a decimal point or comma."""
+    """Parse a TOML number, or a number in quotes with a decimal point or comma."""
     if isinstance(value, str):
         text = value.strip().replace("\u2212", "-")
         if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", text):
@@ -37,6 +48,7 @@ def to_number(value: object) -> float:
 
 
 def in_range(value: object, low: float, high: float, unit: str = "") -> float:
+    """Parse a number as `to_number` does, and raise ValueError if it is outside the range."""
     number = to_number(value)
     if not low <= number <= high:
         hint = f"; is it in {unit}?" if unit else ""
@@ -44,8 +56,41 @@ def in_range(value: object, low: float, high: float, unit: str = "") -> float:
     return number
 
 
+@dataclass(frozen=True)
+class NumberRange:
+    """A validator for a number. It is an object so that the manual can read its limits."""
+
+    low: float
+    high: float
+    unit: str = ""
+
+    def __call__(self, value: object) -> float | str:
+        return in_range(value, self.low, self.high, self.unit)
+
+
+class NumberRangeOrChannel(NumberRange):
+    """A validator for a number, or for the name of a channel that gives the number."""
+
+    def __call__(self, value: object) -> float | str:
+        # "2,3" and "2.3 mbar" must not pass as the names of channels that never turn up.
+        if isinstance(value, str) and not _NUMBER_AND_UNIT.fullmatch(value.strip()):
+            return value.strip()
+        return super().__call__(value)
+
+
 def between(low: float, high: float, unit: str = "") -> BeforeValidator:
-    return BeforeValidator(lambda value: in_range(value, low, high, unit))
+    """Allow a number from `low` to `high`. The error for any other asks whether it is in `unit`."""
+    return BeforeValidator(NumberRange(low, high, unit))
+
+
+def number_or_channel(low: float, high: float, unit: str = "") -> BeforeValidator:
+    """Allow what `between` allows, or the name of a channel."""
+    return BeforeValidator(NumberRangeOrChannel(low, high, unit))
+
+
+def one_or_many(value: object) -> object:
+    """Take a single value as a list of one."""
+    return value if isinstance(value, list | tuple) else [value]
 
 
 def _text(value: object) -> object:
@@ -61,10 +106,11 @@ def _text(value: object) -> object:
 
 
 def fold_case(value: object) -> object:
+    """Return text in lower case and without outer spaces. Other values pass unchanged."""
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def _portable(value: object) -> object:
+def _with_forward_slashes(value: object) -> object:
     value = _text(value)
     if isinstance(value, str) and os.name != "nt":
         if re.match(r"[A-Za-z]:[\\/]|\\\\", value):
@@ -74,7 +120,7 @@ def _portable(value: object) -> object:
     return value
 
 
-def _anchored(path: Path, info: ValidationInfo) -> Path:
+def _beside_config_file(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path())
     return (folder / os.path.expanduser(path)).absolute()  # noqa: PTH111 (Path's raises for ~nobody)
 
@@ -93,9 +139,17 @@ def _pairs(value: object) -> object:
     return value
 
 
+def _ion_choice(ions: object) -> object:
+    if isinstance(ions, list | tuple) and not 0 < len(ions) <= MAX_PEAKS:
+        raise ValueError(f"must name 1 to {MAX_PEAKS} ions; leave the key out to send all")
+    return [ions] if isinstance(ions, str) else ions
+
+
 Text = Annotated[str, BeforeValidator(_text)]
-Location = Annotated[Path, BeforeValidator(_portable), AfterValidator(_anchored)]
+Location = Annotated[Path, BeforeValidator(_with_forward_slashes), AfterValidator(_beside_config_file)]
 """A path, relative to the config file."""
 Mz = Annotated[float, between(1, MAX_MZ)]
 Pairs = Annotated[tuple[tuple[Mz, Annotated[float, between(1e-6, 1e6)]], ...], BeforeValidator(_pairs)]
 SortedPairs = Annotated[Pairs, AfterValidator(_sorted_points)]
+IonChoice = Annotated[tuple[Text, ...] | None, BeforeValidator(_ion_choice)]
+"""The ions that a sink sends. None stands for all."""

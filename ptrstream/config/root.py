@@ -1,4 +1,4 @@
-"""The whole config file."""
+"""The whole config file: its sections, and what each of them affects."""
 
 from os import PathLike
 from pathlib import Path
@@ -33,21 +33,18 @@ from ptrstream.config.sections.chemistries import (
     reagent_ion,
 )
 from ptrstream.config.sections.export import ExportConfig
-from ptrstream.config.sections.extraction import MassAxisConfig, PeaksConfig
+from ptrstream.config.sections.extraction import MassAxisConfig, OrbitrapConfig, PeaksConfig
 from ptrstream.config.sections.finalize import FinalizeConfig
 from ptrstream.config.sections.influxdb import InfluxDBConfig
-from ptrstream.config.sections.instrument import InstrumentConfig
+from ptrstream.config.sections.instrument import InstrumentConfig, TablesConfig
 from ptrstream.config.sections.modes import ModeConfig
 from ptrstream.config.sections.notify import MqttConfig, WebhookConfig
-from ptrstream.config.sections.orbitrap import OrbitrapConfig
 from ptrstream.config.sections.outside import OutsideConfig, check_together
-from ptrstream.config.sections.plumes import PlumesConfig
+from ptrstream.config.sections.plumes import PlumesConfig, UnlistedConfig
 from ptrstream.config.sections.quantification import ReactorConfig, ReagentConfig, TransmissionConfig
 from ptrstream.config.sections.sink import SinkSection
 from ptrstream.config.sections.source import SourceConfig
 from ptrstream.config.sections.store import StoreConfig
-from ptrstream.config.sections.tables import TablesConfig
-from ptrstream.config.sections.unlisted import UnlistedConfig
 from ptrstream.config.sections.web import WebConfig
 from ptrstream.config.toml_file import read_toml
 from ptrstream.config.unused import (
@@ -72,6 +69,8 @@ class Config(Section):
         default_factory=InstrumentConfig
     )
     source: Annotated[SourceConfig | None, Affects.SOURCE] = None
+    """Says where live spectra come from. Only `ptrstream run` needs it. The key `kind` chooses one of the
+    sources below."""
     peaks: Annotated[PeaksConfig, Affects.ENGINE | Affects.EXTRACTION | _PER_REAGENT, NotRecorded] = Field(
         default_factory=PeaksConfig
     )

@@ -1,4 +1,4 @@
-"""Small files that people edit: read within a size limit, and decoded however they were saved."""
+"""Reads small files that people edit, within a size limit and in whatever encoding they were saved."""
 
 import codecs
 import locale
@@ -9,11 +9,12 @@ from pathlib import Path
 from ptrstream.model import ConfigError
 
 GARBLED = "\ufffd"
-"""Stands for text that could not be decoded. Harmless in a comment, but refused in a name or setting."""
+"""Replaces text that could not be decoded. It is harmless in a comment, but refused in a name or a
+setting."""
 GARBLED_HINT = "holds text in an unknown encoding; save the file as UTF-8"
 
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -23,6 +24,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, limit_mb: int) -> bytes:
+    """Return the contents of a file. Raises `ConfigError` if it cannot be read or is too large."""
     limit = limit_mb * 1_000_000
     try:
         if path.is_dir():
@@ -39,7 +41,7 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
 
 
 def decode(data: bytes, path: Path) -> str:
-    """The text, with every line ending as a newline."""
+    """Return the text of a file, with a newline for every kind of line ending. `path` is for messages."""
     encoding = marked_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
@@ -55,7 +57,8 @@ def decode(data: bytes, path: Path) -> str:
 
 
 def marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    """Return the Unicode encoding that the first bytes of `data` show, if they show one."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows by the zero byte that goes with every ASCII character.
@@ -67,7 +70,7 @@ def marked_encoding(data: bytes) -> str | None:
 
 
 def _from_code_page(data: bytes) -> str:
-    """A file does not name its code page; the likeliest is that of the Windows it is read on."""
+    """Decode text that is not Unicode. The likeliest code page is that of the Windows that reads it."""
     encoding = locale.getencoding() if sys.platform == "win32" else "cp1252"
     text = data.decode(encoding, errors="replace")
     if encoding != "cp1252":
@@ -76,5 +79,5 @@ def _from_code_page(data: bytes) -> str:
 
 
 def _looks_western(run: str) -> bool:
-    """Cyrillic, Asian scripts and UTF-8 come out of cp1252 as runs of accents and symbols."""
+    """Return False for a run of accents and symbols, which is what cp1252 makes of other scripts."""
     return (len(run) == 1 or (len(run) == 2 and run.isalpha())) and not {"\u0192", "\u201a"} & set(run)

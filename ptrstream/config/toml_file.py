@@ -1,4 +1,4 @@
-"""A TOML file into a pydantic model, with one line that says what is wrong and where."""
+"""Reads a TOML file into a pydantic model. An error is one line that says what is wrong, and where."""
 
 import re
 import tomllib
@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from ptrstream.config.explain import Place, dotted, explain
+from ptrstream.config.explain import KeyPath, dotted, explain
 from ptrstream.config.text_file import GARBLED, GARBLED_HINT, decode, read_bytes
 from ptrstream.model import ConfigError
 
@@ -24,12 +24,12 @@ _KEY = re.compile(r"([\w\s.\"'-]+)=")
 
 
 def read_toml(path: Path, model: type[_Model]) -> _Model:
-    """Validators find the file's folder in their context, under ``folder``."""
+    """Read a file into `model`, whose validators find the file's folder in ``context["folder"]``."""
     text = decode(read_bytes(path, MAX_CONFIG_MB), path)
     data = _parse(text, path)
     try:
-        for place, problem in _mangled_text(data, ()):
-            raise ConfigError(_message(path, text, place, problem))
+        for key_path, problem in _damaged_text(data, ()):
+            raise ConfigError(_message(path, text, key_path, problem))
         return model.model_validate(data, context={"folder": path.absolute().parent})
     except ValidationError as error:
         raise ConfigError(_message(path, text, *explain(error, model, data))) from None
@@ -38,6 +38,7 @@ def read_toml(path: Path, model: type[_Model]) -> _Model:
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
+    """Parse TOML, after mending what people often type: Windows paths and decimal commas."""
     for number, line in enumerate(text.split("\n"), 1):
         # tomllib takes quadratic time and memory over the parts of a dotted key.
         key = line.partition("=")[0].lstrip(" \t[")
@@ -67,7 +68,7 @@ def _literal_backslashes(match: re.Match[str]) -> str:
 
 
 def _syntax_hint(cause: str, line: str) -> str:
-    """The line itself is never quoted: it may hold a secret."""
+    """Say how to mend a line. The line itself is never quoted, because it may hold a secret."""
     if GARBLED in line:
         return GARBLED_HINT
     if re.search("[\u201c\u201d\u201e\u2018\u2019]", line.partition("#")[0]):
@@ -83,28 +84,28 @@ def _syntax_hint(cause: str, line: str) -> str:
     return cause[:1].lower() + cause[1:]
 
 
-def _mangled_text(value: object, place: Place) -> Iterator[tuple[Place, str]]:
+def _damaged_text(value: object, key_path: KeyPath) -> Iterator[tuple[KeyPath, str]]:
     if isinstance(value, str):
         if GARBLED in value:
-            yield place, GARBLED_HINT
+            yield key_path, GARBLED_HINT
         if re.search(r"[\x00-\x1f\x7f]", value):
-            yield place, "holds a control character; put text with backslashes in 'single quotes'"
+            yield key_path, "holds a control character; put text with backslashes in 'single quotes'"
     elif isinstance(value, dict | list):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _mangled_text(item, (*place, key))
+            yield from _damaged_text(item, (*key_path, key))
 
 
-def _message(path: Path, text: str, place: Place, problem: str) -> str:
-    line = _line_of(text, place)
+def _message(path: Path, text: str, key_path: KeyPath, problem: str) -> str:
+    line = _line_of(text, key_path)
     where = f"{path}, line {line}" if line else str(path)
-    return f"{where}: {dotted(place)}: {problem}" if place else f"{where}: {problem}"
+    return f"{where}: {dotted(key_path)}: {problem}" if key_path else f"{where}: {problem}"
 
 
-def _line_of(text: str, place: Place) -> int | None:
-    """The first line that sets `place`, or else the most of it. tomllib keeps no positions."""
+def _line_of(text: str, key_path: KeyPath) -> int | None:
+    """Return the first line that sets `key_path`, or the longest part of it. tomllib keeps no positions."""
     best, best_depth = None, 0
-    table: Place = ()
-    arrays: dict[Place, int] = {}
+    table: KeyPath = ()
+    arrays: dict[KeyPath, int] = {}
     for number, line in enumerate(text.split("\n"), 1):
         if header := _HEADER.fullmatch(line):
             table = ()
@@ -121,7 +122,7 @@ def _line_of(text: str, place: Place) -> int | None:
             here = table + _parts(key[1])
         else:
             continue
-        depth = max(n for n in range(len(place) + 1) if here[:n] == place[:n] and n <= len(here))
+        depth = max(n for n in range(len(key_path) + 1) if here[:n] == key_path[:n] and n <= len(here))
         if depth > best_depth:
             best, best_depth = number, depth
     return best

@@ -2,7 +2,6 @@ import datetime
 import os
 import re
 from pathlib import Path
-from typing import get_args
 
 import pytest
 from hypothesis import given
@@ -10,7 +9,7 @@ from hypothesis import strategies as st
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ptrstream.config import Config, load_config
-from ptrstream.config.sections.chemistries import ChemistryConfig
+from ptrstream.config.explain import models_in
 from ptrstream.config.toml_file import read_toml
 from ptrstream.model import ConfigError
 
@@ -35,38 +34,6 @@ def test_the_example_in_the_manual_loads_with_paths_beside_it(load, tmp_path):
     assert (config.reactor.length_cm, config.reactor.pressure_mbar) == (9.5, "p-Drift[mbar]")
     assert config.influxdb[0].database == "ptr"
     assert config.unused == ()
-
-
-def models(annotation):
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        yield annotation
-    for argument in get_args(annotation):
-        yield from models(argument)
-
-
-def documented_keys(section):
-    """The keys in the tables under each heading that names `section`, and under its subheadings."""
-    for page in sorted(DOCS.rglob("*.md")):
-        text = re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL | re.MULTILINE)
-        depth, in_key_table = 0, False
-        for line in text.splitlines():
-            if heading := re.match(r"(#+) ", line):
-                if re.search(rf"\[{section}[].]", line):
-                    depth = min(depth or 9, len(heading[1]))
-                elif len(heading[1]) <= depth or "`[" in line:
-                    depth = 0
-            in_key_table = line.startswith("| key |") or (in_key_table and line.startswith("|"))
-            if depth and in_key_table and line.startswith("| `"):
-                yield from re.findall(r"`(?:\w+\.)*(\w+)`", line.split("|")[1])
-
-
-@pytest.mark.parametrize("section", Config.model_fields)
-def test_the_manual_names_every_key_and_no_other(section):
-    keys = {key for model in models(Config.model_fields[section].annotation) for key in model.model_fields}
-    if section == "chemistries":
-        # The sections within it are documented where they stand alone.
-        keys = set(ChemistryConfig.model_fields)
-    assert set(documented_keys(section)) == keys
 
 
 def test_defaults_are_frozen_and_assume_no_reactor():
@@ -268,7 +235,7 @@ def test_any_model_gets_the_same_errors(tmp_path):
 KEYS = [
     f"{section}.{key}"
     for section, field in Config.model_fields.items()
-    for model in models(field.annotation)
+    for model in models_in(field.annotation)
     for key in model.model_fields
 ]
 VALUES = ['""', '"x"', "-1", "inf", "1" + "0" * 400, "true", "[]", "[[]]", "[1]", "{}", "2024-01-01", '"~x/"']

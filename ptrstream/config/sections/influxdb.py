@@ -8,47 +8,62 @@ from urllib.parse import urlsplit
 
 from pydantic import SecretStr, field_validator, model_validator
 
-from ptrstream.config.fields import Location, Text, between
-from ptrstream.config.secret import read_secret, unquoted
+from ptrstream.config.fields import IonChoice, Location, Text, between
+from ptrstream.config.secret import read_secret, read_variable, unquoted, variable_name
 from ptrstream.config.sections.sink import SinkSection
-from ptrstream.model import MAX_PEAKS, ConfigError
+from ptrstream.model import ConfigError
 
 
 class InfluxDBConfig(SinkSection):
+    """Each entry is a server that gets the results. Give either `database`, or `bucket` and `org`. Give at
+    most one password or token. See docs/guide/influxdb.md."""
+
     module = "ptrstream.sinks.influxdb.sink"
 
     url: Text
+    """The server, such as `"http://127.0.0.1:8086"`. Credentials in it are refused."""
     database: Text | None = None
+    """The database to write to, through the 1.x API."""
     bucket: Text | None = None
+    """The bucket to write to, through the v2 API. For InfluxDB 3, give its database here."""
     org: Text | None = None
+    """The organisation of the bucket. For InfluxDB 3, give any text."""
     username: Text | None = None
+    """The account, for a 1.x server with authentication."""
     password: SecretStr | None = None
-    password_env: Text | None = None
+    """The password itself. Anyone who can read the config can then use it."""
+    password_env: Annotated[Text, variable_name("INFLUX_TOKEN")] | None = None
+    """The environment variable that holds the password."""
     password_file: Location | None = None
+    """The file that holds the password."""
     token: SecretStr | None = None
-    token_env: Text | None = None
+    """The token itself. Anyone who can read the config can then use it."""
+    token_env: Annotated[Text, variable_name("INFLUX_TOKEN")] | None = None
+    """The environment variable that holds the token. Default: `INFLUX_TOKEN`, for a bucket with no other
+    secret and no `username`."""
     token_file: Location | None = None
+    """The file that holds the token."""
     ca_file: Location | None = None
-    ions: tuple[Text, ...] | None = None
+    """For `https`: a PEM file of the certificates to trust. The check cannot be turned off. Default: those
+    of the system."""
+    ions: IonChoice = None
+    """Send only these ions, by name (in any letter case) or formula. One that is not in the peak list
+    gives a `notice`. Default: all."""
     channels: tuple[Text, ...] | None = None
+    """Send only these channels; `[]` sends none. One that a spectrum lacks gives a `notice`. Default: all."""
     average_s: Annotated[float, between(0.1, 3_600, "seconds")] | None = None
+    """Send means over periods of this length. Default: every spectrum is sent."""
 
     @property
     def sink_name(self) -> str:
-        """Leaves out what is chosen and averaged: a change to that must not send the whole store again."""
+        """The name leaves out `ions`, `channels` and `average_s`, so changing them does not send all
+        again."""
         place = f"database {self.database}" if self.bucket is None else f"bucket {self.org}/{self.bucket}"
         return f"InfluxDB {self.url} {place}"
 
     @property
     def averaging_period_s(self) -> float:
         return self.average_s or 0.0
-
-    @field_validator("ions", mode="before")
-    @classmethod
-    def _ion_list(cls, ions: object) -> object:
-        if isinstance(ions, list | tuple) and not 0 < len(ions) <= MAX_PEAKS:
-            raise ValueError(f"must name 1 to {MAX_PEAKS} ions; leave the key out to send all")
-        return [ions] if isinstance(ions, str) else ions
 
     @field_validator("channels", mode="before")
     @classmethod
@@ -70,21 +85,14 @@ class InfluxDBConfig(SinkSection):
             raise ValueError("must look like 'http://127.0.0.1:8086'")
         return url.rstrip("/")
 
-    @field_validator("password_env", "token_env")
-    @classmethod
-    def _variable_name(cls, name: str | None) -> str | None:
-        if name is not None and not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
-            raise ValueError("must be the bare name of an environment variable, such as 'INFLUX_TOKEN'")
-        return name
-
     @model_validator(mode="after")
-    def _one_way(self) -> Self:
+    def _one_api_and_one_secret(self) -> Self:
         if (self.database is None) == (self.bucket is None):
             raise ValueError("needs either database (the 1.x API), or bucket and org (the v2 API)")
         if (self.bucket is None) != (self.org is None):
             raise ValueError("bucket and org go together")
-        passwords = sum(way is not None for way in (self.password, self.password_env, self.password_file))
-        tokens = sum(way is not None for way in (self.token, self.token_env, self.token_file))
+        passwords = sum(given is not None for given in (self.password, self.password_env, self.password_file))
+        tokens = sum(given is not None for given in (self.token, self.token_env, self.token_file))
         if passwords + tokens > 1:
             raise ValueError("takes one secret: one of the token keys or one of the password keys")
         if passwords and self.username is None:
@@ -94,8 +102,8 @@ class InfluxDBConfig(SinkSection):
         return self
 
     def read_token(self) -> str | None:
-        """Read when asked for, so that commands that send nothing need no secret."""
-        token = _read("token", self.token, self.token_env, self.token_file)
+        """Read the token. This is not done on loading, so commands that send nothing need none."""
+        token = _read_credential("token", self.token, self.token_env, self.token_file)
         if token is None and self.bucket is not None and self.username is None:
             token = os.environ.get("INFLUX_TOKEN")
         token = unquoted(token or "")
@@ -106,16 +114,15 @@ class InfluxDBConfig(SinkSection):
         return token or None
 
     def read_password(self) -> str | None:
-        return _read("password", self.password, self.password_env, self.password_file)
+        """Read the password, if there is one."""
+        return _read_credential("password", self.password, self.password_env, self.password_file)
 
 
-def _read(key: str, literal: SecretStr | None, variable: str | None, file: Path | None) -> str | None:
+def _read_credential(
+    key: str, literal: SecretStr | None, variable: str | None, file: Path | None
+) -> str | None:
     if variable is not None:
-        if not os.environ.get(variable):
-            # What does not look like a variable's name may be the secret, typed in the wrong key.
-            name = f" {variable}" if variable.isupper() else ""
-            raise ConfigError(f"influxdb.{key}_env: the environment variable{name} is not set")
-        return os.environ[variable]
+        return read_variable(variable, f"influxdb.{key}_env")
     if file is not None:
         return read_secret(file, f"the InfluxDB {key}")
     return None if literal is None else literal.get_secret_value()

@@ -1,30 +1,38 @@
-"""An MQTT broker: its address, TLS, and where the password is kept."""
+"""The keys of an MQTT broker, which [source], [[outside]] and [[mqtt]] share."""
 
-import os
 import re
-from typing import Self
+from typing import Annotated, Self
 from urllib.parse import urlsplit
 
 from pydantic import field_validator, model_validator
 
 from ptrstream.config.fields import Location, Section, Text
-from ptrstream.config.secret import read_secret
-from ptrstream.model import ConfigError
+from ptrstream.config.secret import read_secret, read_variable, variable_name
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _OTHER_SCHEMES = {"": "mqtt", "tcp": "mqtt", "ssl": "mqtts", "tls": "mqtts"}
 
 
 class BrokerConfig(Section):
-    """Holds no secret itself, so it can be logged and stored."""
+    """The address of an MQTT broker, and how to log in. It holds no secret, so it can be logged and
+    stored."""
 
     url: Text
+    """The broker: `mqtt://HOST:1883`, or `mqtts://HOST:8883` for TLS. The port and `mqtt://` may be left
+    out."""
     username: Text | None = None
-    password_env: Text | None = None
+    """The account at the broker."""
+    password_env: Annotated[Text, variable_name("MQTT_PASSWORD")] | None = None
+    """The environment variable that holds the password. The config itself never holds it."""
     password_file: Location | None = None
+    """The file that holds the password, in place of `password_env`."""
     ca_file: Location | None = None
+    """A PEM file of the certificates to trust. The broker's certificate and name are always checked.
+    Default: those of the system."""
     cert_file: Location | None = None
+    """A client certificate, in PEM format."""
     key_file: Location | None = None
+    """The key of the client certificate, without a passphrase. Default: the key is in `cert_file`."""
 
     @field_validator("url")
     @classmethod
@@ -41,13 +49,6 @@ class BrokerConfig(Section):
         if not valid or re.search(r"\s", url):
             raise ValueError("must look like 'mqtt://127.0.0.1:1883', or 'mqtts://...' for TLS")
         return f"{scheme}://{f'[{host}]' if ':' in host else host}:{parts.port or _PORTS[scheme]}"
-
-    @field_validator("password_env")
-    @classmethod
-    def _variable_name(cls, name: str | None) -> str | None:
-        if name is not None and not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
-            raise ValueError("must be the bare name of an environment variable, such as 'MQTT_PASSWORD'")
-        return name
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -74,13 +75,9 @@ class BrokerConfig(Section):
         return int(self.url.rpartition(":")[2])
 
     def read_password(self) -> str | None:
-        """Read when asked for, so that commands that connect to nothing need no secret."""
-        if (variable := self.password_env) is not None:
-            if not os.environ.get(variable):
-                # What does not look like a variable's name may be the secret, typed in the wrong key.
-                name = f" {variable}" if variable.isupper() else ""
-                raise ConfigError(f"password_env of {self.url}: the environment variable{name} is not set")
-            return os.environ[variable]
+        """Read the password. This is not done on loading, so commands that do not connect need none."""
+        if self.password_env is not None:
+            return read_variable(self.password_env, f"password_env of {self.url}")
         if (file := self.password_file) is not None:
             return read_secret(file, f"the password for {self.url}")
         return None

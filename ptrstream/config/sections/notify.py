@@ -2,19 +2,18 @@
 
 import ipaddress
 import os
-import re
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import BeforeValidator, field_validator, model_validator
 
-from ptrstream.config.fields import Location, Text, fold_case
-from ptrstream.config.secret import read_secret, unquoted
-from ptrstream.config.sections.ionicon import IoniconSourceConfig
+from ptrstream.config.fields import IonChoice, Location, Text, fold_case
+from ptrstream.config.secret import read_secret, unquoted, variable_name
 from ptrstream.config.sections.mqtt import BrokerConfig
 from ptrstream.config.sections.sink import NotificationSection
-from ptrstream.model import MAX_PEAKS, ConfigError
+from ptrstream.config.sections.source import IoniconSourceConfig
+from ptrstream.model import ConfigError
 
 MQTT_PREFIX, WEBHOOK_PREFIX = "MQTT ", "webhook "
 """How the names of these sinks begin."""
@@ -22,12 +21,18 @@ _IONICON_TOPICS = ("ic_command", "datacollection")
 
 
 class MqttConfig(BrokerConfig, NotificationSection):
+    """Each entry is an MQTT broker that gets the alarms and plumes. See docs/guide/notifications.md."""
+
     module = "ptrstream.sinks.notify.mqtt"
     name_prefix = MQTT_PREFIX
 
     topic: Text = "ptrstream"
+    """The start of every topic. The name of the instrument follows it. With another topic, the entry
+    counts as a new sink."""
     values: bool = False
-    ions: tuple[Text, ...] | None = None
+    """Send the live values too."""
+    ions: IonChoice = None
+    """The ions of the live values, by name or formula. Default: all."""
 
     @property
     def sink_name(self) -> str:
@@ -35,7 +40,7 @@ class MqttConfig(BrokerConfig, NotificationSection):
 
     @field_validator("topic")
     @classmethod
-    def _prefix(cls, topic: str) -> str:
+    def _is_a_topic_prefix(cls, topic: str) -> str:
         topic = topic.rstrip("/")
         if not topic or "+" in topic or "#" in topic or topic[0] == "$" or not topic.isprintable():
             raise ValueError("must be the start of a topic, such as 'lab/van', without +, # or a leading $")
@@ -43,35 +48,37 @@ class MqttConfig(BrokerConfig, NotificationSection):
             raise ValueError("belongs to the instrument's own software, to which nothing is ever published")
         return topic
 
-    @field_validator("ions", mode="before")
-    @classmethod
-    def _ion_list(cls, ions: object) -> object:
-        if isinstance(ions, list | tuple) and not 0 < len(ions) <= MAX_PEAKS:
-            raise ValueError(f"must name 1 to {MAX_PEAKS} ions; leave the key out to send all")
-        return [ions] if isinstance(ions, str) else ions
-
     @model_validator(mode="after")
-    def _ions_of_values(self) -> Self:
+    def _ions_need_values(self) -> Self:
         if self.ions and not self.values:
             raise ValueError("ions chooses among the live values, so it needs values = true")
         return self
 
 
 class WebhookConfig(NotificationSection):
-    """Holds no secret itself, so it can be logged and stored."""
+    """Each entry is a web address that gets the alarms, such as Slack or ntfy. The address is a secret, so
+    the config only says where it is kept. See docs/guide/notifications.md."""
 
     module = "ptrstream.sinks.notify.webhook"
     name_prefix = WEBHOOK_PREFIX
 
-    url_env: Text | None = None
+    url_env: Annotated[Text, variable_name("SLACK_URL")] | None = None
+    """The environment variable that holds the address."""
     url_file: Location | None = None
+    """The file that holds the address, in place of `url_env`. It is read again after each failure. Two
+    webhooks need different file names."""
     format: Annotated[Literal["json", "slack", "ntfy"] | None, BeforeValidator(fold_case)] = None
+    """The form of the messages. Default: `"slack"` for `hooks.slack.com`, `"ntfy"` for hosts that begin
+    with `ntfy.`, else `"json"`."""
     min_severity: Annotated[Literal["info", "warning", "critical"], BeforeValidator(fold_case)] = "info"
+    """The lowest severity that is sent. A test alarm is always sent."""
     plumes: bool = False
+    """Send finished plumes too, whatever `min_severity` is. With the format `"json"`, their onsets are
+    sent as well."""
 
     @property
     def sink_name(self) -> str:
-        """By where the address is kept, so that a renewed one takes up what the old one was owed."""
+        """The name says where the address is kept, so a renewed address gets the backlog of the old one."""
         return f"{WEBHOOK_PREFIX}{self.url_file.name if self.url_file else self.url_env}"
 
     @model_validator(mode="before")
@@ -84,21 +91,14 @@ class WebhookConfig(NotificationSection):
             )
         return data
 
-    @field_validator("url_env")
-    @classmethod
-    def _variable_name(cls, name: str | None) -> str | None:
-        if name is not None and not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
-            raise ValueError("must be the bare name of an environment variable, such as 'SLACK_URL'")
-        return name
-
     @model_validator(mode="after")
-    def _one_place(self) -> Self:
+    def _one_place_for_the_address(self) -> Self:
         if (self.url_env is None) == (self.url_file is None):
             raise ValueError("needs either url_env or url_file")
         return self
 
     def read_url(self) -> str:
-        """Read when asked for, so that commands that send nothing need no secret. No message repeats it."""
+        """Read the address. This is not done on loading, so commands that send nothing need none."""
         if self.url_file is not None:
             place, url = str(self.url_file), read_secret(self.url_file, "one address")
         else:
@@ -121,7 +121,7 @@ class WebhookConfig(NotificationSection):
 
 
 def check_targets(targets: Iterable[MqttConfig], source: object) -> None:
-    """ValueError if one of them is the instrument's own broker."""
+    """Raise ValueError if one of `targets` is the instrument's own broker."""
     for target in targets:
         if isinstance(source, IoniconSourceConfig) and same_listener(
             target, source, [target.host], [source.host]
@@ -134,12 +134,16 @@ def check_targets(targets: Iterable[MqttConfig], source: object) -> None:
 def same_listener(
     one: BrokerConfig, other: BrokerConfig, hosts: Iterable[str], other_hosts: Iterable[str]
 ) -> bool:
-    """`hosts` are the names or addresses of each. One broker often serves both of MQTT's usual ports."""
+    """Return whether two configs name the same broker. `hosts` and `other_hosts` are their names or
+    addresses.
+
+    One broker often serves both of MQTT's usual ports, so these two count as the same.
+    """
     ports_match = one.port == other.port or {one.port, other.port} == {1883, 8883}
-    return ports_match and bool({*map(_canonical, hosts)} & {*map(_canonical, other_hosts)})
+    return ports_match and bool({*map(_canonical_host, hosts)} & {*map(_canonical_host, other_hosts)})
 
 
-def _canonical(host: str) -> str:
+def _canonical_host(host: str) -> str:
     try:
         address = ipaddress.ip_address(host)
     except ValueError:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from ptrstream.config.fields import Text, between, fold_case, in_range
 from ptrstream.config.sections.mqtt import BrokerConfig
@@ -26,13 +26,26 @@ def _by_channel(value: object) -> object:
 
 
 class OutsideConfig(BrokerConfig):
+    """Each entry turns an MQTT topic into channels, such as GPS or wind. Entries with the same broker
+    share a connection. See docs/guide/mqtt.md."""
+
     topic: Text
+    """One topic, without wildcards."""
     channel: Text | None = None
-    fields: Annotated[dict[Text, Text], BeforeValidator(_by_channel)] = {}  # noqa: RUF012 (pydantic copies it)
-    """The JSON field of each channel."""
+    """The name of the channel, if the payload is a plain value."""
+    fields: Annotated[dict[Text, Text], BeforeValidator(_by_channel)] = Field(default_factory=dict)
+    """The fields to read, if the payload is a JSON object. In a list, the fields keep their names as
+    channels. `wind.speed` and `position.0` reach inside the object. Values: list of fields, or table of
+    `channel = "field"`."""
     time_field: Text | None = None
+    """The field with the time: Unix time in s, ms, µs or ns, or ISO 8601 with a zone. Default: the time of
+    arrival."""
     max_age_s: Annotated[float, BeforeValidator(_age)] = 10.0
+    """How long a reading stays valid. With `inf` the channel is a state, which lasts until the next
+    message. Values: 0.001 to 1e8, or `inf`."""
     delay_s: Annotated[float, between(-3_600, 3_600, "seconds")] = 0.0
+    """How long the air takes from the inlet to the instrument. It is negative for an analyser that lags
+    behind the instrument."""
 
     @field_validator("topic")
     @classmethod
@@ -62,7 +75,7 @@ class OutsideConfig(BrokerConfig):
 
 
 def check_together(topics: Iterable[OutsideConfig]) -> None:
-    """ValueError for what is wrong with the sections as a whole."""
+    """Raise ValueError if the entries have too many channels, or give one channel twice."""
     names = collections.Counter(name for topic in topics for name in topic.channels)
     if len(names) > MAX_OUTSIDE_CHANNELS:
         raise ValueError(f"more than the limit of {MAX_OUTSIDE_CHANNELS} channels")

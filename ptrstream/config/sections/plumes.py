@@ -1,4 +1,4 @@
-"""[plumes]: which ions to watch, and what to compare them with."""
+"""[plumes] and [unlisted]: what is detected in the results and in the spectra."""
 
 from typing import Annotated
 
@@ -21,10 +21,28 @@ def _names(value: object) -> object:
 
 
 class PlumesConfig(Section):
+    """Says which ions are watched for plumes. See docs/guide/plumes.md."""
+
     enabled: bool = True
+    """`false` turns the detection of plumes off."""
     ions: Annotated[
         Annotated[tuple[Text, ...], Field(max_length=MAX_PEAKS)] | None, BeforeValidator(_names)
     ] = None
+    """The ions to watch, by name, formula or m/z. `"isoprene@NO+"` holds for that reagent ion only. The
+    source of a plume is named only from the watched ions. Default: all but the ions of the ion source:
+    reagents, water clusters, O2+, NO+ and NO2+."""
     tracer: Text | None = None
+    """What ratios refer to: an ion, watched or not, or a channel such as CO. Default: the strongest ion."""
     tracers: Annotated[Location | None, NotRecorded] = None
+    """A table of the tracers of sources; see docs/methods/plume-sources.md. The daemon notices when it is
+    saved. Default: the built-in table."""
     step_s: Annotated[float, between(10, 86_400, "seconds")] = 300.0
+    """A level that holds for this long becomes the new background. A plume that keeps changing may last
+    four times as long."""
+
+
+class UnlistedConfig(Section):
+    """Controls the search for ions that are not in the peak list. See docs/methods/unlisted.md."""
+
+    enabled: bool = True
+    """`false` turns the search off, which saves its processor time."""

@@ -1,21 +1,21 @@
 """[web]: where the daemon answers HTTP. Without the section it does not listen at all."""
 
 import ipaddress
-import os
 import re
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, field_validator, model_validator
+from pydantic import field_validator, model_validator
 
-from ptrstream.config.fields import Location, Section, Text, in_range
-from ptrstream.config.secret import read_secret, unquoted
+from ptrstream.config.fields import Location, Section, Text, between
+from ptrstream.config.secret import read_secret, read_variable, unquoted, variable_name
 from ptrstream.model import ConfigError
 
 _MIN_TOKEN_CHARACTERS = 16
 
 
 def is_loopback(host: str) -> bool:
-    """Told from the text alone: what a name resolves to can change."""
+    """Return whether `host` is this computer. Only the text counts, since what a name resolves to can
+    change."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -23,14 +23,21 @@ def is_loopback(host: str) -> bool:
 
 
 class WebConfig(Section):
+    """Turns on the live page, `/healthz` and `/metrics`. An empty section is enough. Without the section,
+    the daemon opens no port. See docs/guide/operating.md."""
+
     host: Text = "127.0.0.1"
-    port: Annotated[int, BeforeValidator(lambda value: in_range(value, 1, 65_535))] = 8050
-    token_env: Text | None = None
+    """The address to listen on. Any address that is not loopback needs a token."""
+    port: Annotated[int, between(1, 65_535)] = 8050
+    """The port to listen on."""
+    token_env: Annotated[Text, variable_name("PTRSTREAM_TOKEN")] | None = None
+    """The environment variable that holds the token: 16 to 1,000 ASCII characters without spaces."""
     token_file: Location | None = None
+    """The file that holds the token, in place of `token_env`."""
 
     @property
     def address(self) -> str:
-        """For a browser on this computer, which cannot go to "every interface"."""
+        """The URL for a browser on this computer. "Every interface" becomes loopback."""
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
         return f"http://{f'[{host}]' if ':' in host else host}:{self.port}/"
 
@@ -44,15 +51,8 @@ class WebConfig(Section):
                 raise ValueError("must be an address without a port, such as '127.0.0.1'") from None
         return host.lower()
 
-    @field_validator("token_env")
-    @classmethod
-    def _variable_name(cls, name: str | None) -> str | None:
-        if name is not None and not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
-            raise ValueError("must be the bare name of an environment variable, such as 'PTRSTREAM_TOKEN'")
-        return name
-
     @model_validator(mode="after")
-    def _guarded(self) -> Self:
+    def _needs_a_token_beyond_loopback(self) -> Self:
         if self.token_env and self.token_file:
             raise ValueError("takes token_env or token_file, not both")
         if not (is_loopback(self.host) or self.token_env or self.token_file):
@@ -60,13 +60,10 @@ class WebConfig(Section):
         return self
 
     def read_token(self) -> str | None:
-        """Read when asked for, so that commands that serve nothing need no secret."""
+        """Read the token. This is not done on loading, so commands that serve nothing need none."""
         if self.token_env is not None:
-            place, token = "web.token_env", os.environ.get(self.token_env, "").strip()
-            if not token:
-                # What does not look like a variable's name may be the secret, typed in the wrong key.
-                name = f" {self.token_env}" if self.token_env.isupper() else ""
-                raise ConfigError(f"{place}: the environment variable{name} is not set")
+            place = "web.token_env"
+            token = read_variable(self.token_env, place, strip=True)
         elif self.token_file is not None:
             place = str(self.token_file)
             token = read_secret(self.token_file, "the web token")
