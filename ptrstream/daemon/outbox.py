@@ -1,4 +1,4 @@
-"""Results and events on their way into the store. They wait here while it cannot be written."""
+"""Holds results and events on their way into the store, for as long as it cannot be written."""
 
 import contextlib
 import time
@@ -15,20 +15,23 @@ from ptrstream.store.space import require_room
 _MAX_WAITING_EVENTS = 10_000
 
 
-class Waiting(NamedTuple):
+class PendingResult(NamedTuple):
+    """A result with all that is committed together with it. These are the arguments of `Store.add_result`."""
+
     result: Result
-    settings: str
-    place: StreamPosition | None
-    memory: Mapping[str, str | None]
+    settings_json: str
+    stream_position: StreamPosition | None
+    alarm_memory: Mapping[str, str | None]
 
 
 class Outbox:
-    """Holds one result at most: the daemon takes no spectrum until `flush` has emptied it."""
+    """Holds events and at most one result. The daemon takes no further spectrum until `flush` has emptied
+    it."""
 
     def __init__(
         self, store: Store, on_event: Callable[[Event], None], on_stored: Callable[[Result, bool], None]
     ) -> None:
-        self.result: Waiting | None = None
+        self.result: PendingResult | None = None
         self._store = store
         self._on_event = on_event
         self._on_stored = on_stored
@@ -41,15 +44,17 @@ class Outbox:
 
     @property
     def unstored(self) -> list[Event]:
+        """All events that wait here, including those of the result."""
         return [*self._events, *(self.result.result.events if self.result else ())]
 
     def add_event(self, event: Event) -> None:
-        """The user is told at once, whether or not the store can take it."""
+        """Queue an event for the store. It is reported at once, whether or not the store can take it."""
         self._events.append(event)
         self._on_event(event)
 
     def flush(self) -> bool:
-        """False while the daemon must pause."""
+        """Write all that waits. Return False if the store cannot be written, so that the daemon must
+        pause."""
         if self.is_empty:
             return True
         try:
@@ -60,7 +65,7 @@ class Outbox:
                 self._paused_at_s = time.monotonic()
                 until = "there is room" if error.full else "it can be written"
                 self.add_event(Event("disk_full", time.time_ns(), f"{error}; paused until {until}"))
-                # The reserve is there for this.
+                # The store keeps some space in reserve, so that this event can still be written.
                 with contextlib.suppress(StoreUnwritable):
                     self._write_events()
             return False

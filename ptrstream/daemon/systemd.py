@@ -1,4 +1,4 @@
-"""Tells systemd that the daemon has started and is still alive, as sd_notify(3) lays down."""
+"""Reports to systemd that the daemon has started and is still alive, as described in sd_notify(3)."""
 
 import asyncio
 import contextlib
@@ -11,7 +11,8 @@ _PINGS_PER_TIMEOUT = 4
 
 
 async def keep_alive(is_alive: Callable[[], bool]) -> None:
-    """Runs until cancelled. Once `is_alive` stays false, or the loop hangs, systemd restarts the daemon."""
+    """Ping systemd until cancelled. If `is_alive` stays False, or the loop hangs, systemd restarts the
+    daemon."""
     _notify("READY=1")
     timeout_s = _watchdog_timeout_s()
     while timeout_s:
@@ -22,7 +23,7 @@ async def keep_alive(is_alive: Callable[[], bool]) -> None:
 
 
 def _watchdog_timeout_s() -> float:
-    """0 where no watchdog is set, or where it is meant for another process."""
+    """Return the watchdog's timeout, or 0 if there is none or it is meant for another process."""
     microseconds = os.environ.get("WATCHDOG_USEC", "")
     if not microseconds.isdecimal() or os.environ.get("WATCHDOG_PID", str(os.getpid())) != str(os.getpid()):
         return 0.0

@@ -44,10 +44,10 @@ def run(folder, source, engine=None, influxdb=(), on_result=lambda result, stop:
     async def scenario():
         stop, loop = asyncio.Event(), asyncio.get_running_loop()
 
-        def tell(result):
+        def report(result):
             on_result(result, lambda: loop.call_soon_threadsafe(stop.set))
 
-        await Daemon(config, source, engine or Engine(), on_event=lambda _: None, on_result=tell).run(stop)
+        await Daemon(config, source, engine or Engine(), on_event=lambda _: None, on_result=report).run(stop)
 
     asyncio.run(scenario())
     return stored(folder)
@@ -120,7 +120,7 @@ def test_a_source_that_cannot_work_ends_the_run_after_the_drain(tmp_path, spectr
     assert stored(tmp_path)[0] == [0, 1, 2]
 
 
-def test_a_store_that_cannot_be_written_ends_the_run_aloud(tmp_path, spectra):
+def test_a_store_that_cannot_be_written_ends_the_run_with_an_error(tmp_path, spectra):
     run(tmp_path, ListSource([]))
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as connection:
         connection.execute("CREATE TRIGGER t BEFORE INSERT ON results BEGIN SELECT RAISE(FAIL, 'full'); END")

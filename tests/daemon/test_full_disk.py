@@ -56,7 +56,7 @@ def test_a_stop_during_the_pause_saves_no_checkpoint_ahead_of_the_results(tmp_pa
 
 
 def test_retention_follows_the_config(tmp_path, spectra, monkeypatch):
-    monkeypatch.setattr("ptrstream.daemon.keeper._RETENTION_S", 0.02)
+    monkeypatch.setattr("ptrstream.daemon.maintenance._RETENTION_EVERY_S", 0.02)
     with Station(settings_for(tmp_path), Tape(spectra)) as station:
         station.until_stored(29)
     age_days = 10.5 * spectra[0].duration_s / 86_400
@@ -86,8 +86,8 @@ def test_a_stop_does_not_wait_for_an_engine_that_hangs(tmp_path):
     assert "without waiting" in log.read_text(encoding="utf-8")
 
 
-def test_retention_spares_what_a_dead_sink_is_owed_and_says_so(tmp_path, spectra, monkeypatch):
-    monkeypatch.setattr("ptrstream.daemon.keeper._RETENTION_S", 0.02)
+def test_retention_spares_the_backlog_of_a_dead_sink_and_says_so(tmp_path, spectra, monkeypatch):
+    monkeypatch.setattr("ptrstream.daemon.maintenance._RETENTION_EVERY_S", 0.02)
     sink = {"url": f"http://127.0.0.1:{free_port()}", "database": "d"}
     limit = {"max_age_days": 10.5 * spectra[0].duration_s / 86_400}
     with Station(settings_for(tmp_path, limit, influxdb=[sink]), Tape(spectra)) as station:

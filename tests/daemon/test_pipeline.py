@@ -1,20 +1,21 @@
-"""When the sinks are told that the store has news."""
+"""When the sinks are woken after items have been stored."""
 
 import asyncio
 import threading
 from types import SimpleNamespace
 
 from ptrstream.daemon import pipeline
-from ptrstream.daemon.receiver import Received
+from ptrstream.daemon.engine_thread import EngineThread
+from ptrstream.daemon.receiver import ReceivedItem
 from ptrstream.model import Event
 from tests.daemon.station import Tape
 
 
 def stored_at_each_wake(count, before_storing=lambda number, woken: None):
-    """Of `count` items that came together."""
+    """Queue `count` items at once, and return how many were stored at each wake of the sinks."""
     stored, wakes, woken = [], [], threading.Event()
 
-    def take(item, *_):
+    def process(item, *_):
         before_storing(len(stored), woken)
         stored.append(item)
         return True
@@ -24,13 +25,13 @@ def stored_at_each_wake(count, before_storing=lambda number, woken: None):
         woken.set()
 
     async def run():
-        thread = pipeline.EngineThread()
-        recorder = SimpleNamespace(take=take, has_unsaved_record=False, flush=lambda: True)
-        services = SimpleNamespace(wake=wake, join=None)
+        thread = EngineThread()
+        recorder = SimpleNamespace(process=process, has_unsaved_record=False, flush=lambda: True)
+        services = SimpleNamespace(wake=wake, add_outside_channels=None)
         line = pipeline.Pipeline(thread, recorder, None, services, Tape(replayable=False))
         room = asyncio.Semaphore(0)
         for number in range(count):
-            line.queue.put_nowait(Received(Event("note", number, ""), None, room))
+            line.queue.put_nowait(ReceivedItem(Event("note", number, ""), None, room))
         running = asyncio.create_task(line.run())
         for _ in range(count):
             await asyncio.wait_for(room.acquire(), 60)
@@ -42,7 +43,7 @@ def stored_at_each_wake(count, before_storing=lambda number, woken: None):
 
 
 def test_items_that_came_together_go_out_together(monkeypatch):
-    monkeypatch.setattr(pipeline, "_GATHER_S", 600)
+    monkeypatch.setattr(pipeline, "_WAKE_DELAY_S", 600)
     assert stored_at_each_wake(3) == [3]
 
 

@@ -67,7 +67,7 @@ def check_acetone(result):
     assert result.ppb[place] == pytest.approx(50, rel=0.15)
 
 
-def test_they_outlast_a_kill_and_a_changed_config(tmp_path, spectra, capsys):
+def test_zeros_and_calibrations_survive_a_kill_and_a_changed_config(tmp_path, spectra, capsys):
     config, log, store = tmp_path / "c.toml", tmp_path / "run.log", tmp_path / "store"
     (tmp_path / "raw").mkdir()
     for first, last, more in ((0, 28, ""), (28, 32, CHANGE)):
@@ -95,7 +95,7 @@ def test_they_outlast_a_kill_and_a_changed_config(tmp_path, spectra, capsys):
     assert re.search(r"^ptrstream_zero_age_seconds\S+ [56]\.", metrics, re.MULTILINE)
 
 
-def test_a_resumed_engine_knows_no_zero_from_after_its_place(tmp_path, spectra, monkeypatch):
+def test_a_resumed_engine_knows_no_zero_from_after_its_checkpoint(tmp_path, spectra, monkeypatch):
     with monkeypatch.context() as patch:
         checkpoints_end_at(patch, 18)
         run(tmp_path, spectra[:18])
@@ -128,7 +128,7 @@ def test_a_stream_keeps_the_zero_that_its_checkpoint_missed(tmp_path, spectra, m
     check_acetone(result)
 
 
-def test_another_source_gets_those_from_before_its_first_spectrum(tmp_path, spectra):
+def test_another_source_gets_the_records_from_before_its_first_spectrum(tmp_path, spectra):
     run(tmp_path, spectra[:28])
     renamed = [dataclasses.replace(spectrum, run="other") for spectrum in spectra[17:19]]
     station = run(tmp_path, renamed, '[source]\nkind = "zmq"\naddress = "tcp://127.0.0.1:5556"')

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptrstream import Engine, Event, InputError
-from ptrstream.daemon.schedule import Schedule
+from ptrstream.daemon.checkpoint_schedule import CheckpointSchedule
 from ptrstream.store import checkpoints
 from ptrstream_sim.instrument import Instrument
 from tests.daemon.station import Station, Tape, contents, settings_for, sql
@@ -108,7 +108,7 @@ def test_a_second_daemon_is_refused_until_the_first_has_gone(tmp_path, spectra):
 
 @given(step_s=st.floats(0.001, 1), replayable=st.booleans())
 def test_checkpoints_follow_under_one_spectrum_in_a_hundred(step_s, replayable):
-    schedule, saved = Schedule(0.0, replayable), []
+    schedule, saved = CheckpointSchedule(0.0, replayable), []
     for count in range(1, 2001):
         schedule.count(count * step_s, step_s)
         if schedule.is_due(count * step_s):

@@ -31,20 +31,20 @@ def station_for(folder, source):
     return Station(files.read(), source, files)
 
 
-def test_a_file_is_read_only_once_it_lies_still_and_refused_only_once(tmp_path, save):
+def test_a_file_is_read_only_once_it_stops_changing_and_refused_only_once(tmp_path, save):
     files = SettingsFiles(tmp_path / "c.toml")
     files.read()
     for text in ("", "name,i", "name,ion\nacetone,C3H7", "name,ion\nbenzene,C6H7+\n"):
         save("peaks.csv", text)
-        assert [files.look(), files.look()] == [None, None]
-    assert [peak.name for peak in files.look().peaks] == ["benzene"]
+        assert [files.check(), files.check()] == [None, None]
+    assert [peak.name for peak in files.check().peaks] == ["benzene"]
 
     save("c.toml", BASE.replace("peaks.csv", "later.csv"))
     with pytest.raises(InputError, match=r"later\.csv"):
-        [files.look() for _ in range(3)]
-    assert not any(files.look() for _ in range(9))
+        [files.check() for _ in range(3)]
+    assert not any(files.check() for _ in range(9))
     save("later.csv", "name,ion\ntoluene,C7H9+\n")
-    assert [files.look() for _ in range(3)][-1].peaks[0].name == "toluene"
+    assert [files.check() for _ in range(3)][-1].peaks[0].name == "toluene"
 
 
 def test_changes_are_taken_up_bad_ones_refused_and_each_result_knows_its_own(tmp_path, save, influxd):

@@ -1,4 +1,4 @@
-"""The slow work on the store, on a thread and a connection of its own: checkpoints and retention."""
+"""The slow work on the store: writing checkpoints, and deleting results that are past the limits."""
 
 import asyncio
 import contextlib
@@ -9,39 +9,42 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from ptrstream.config import Config
-from ptrstream.config.sections.store import StoreConfig as Limits
+from ptrstream.config.sections.store import StoreConfig
 from ptrstream.model import Event
 from ptrstream.sinks.configured import sink_names
 from ptrstream.store import checkpoints, retention
 from ptrstream.store.checkpoints import StreamPosition
 from ptrstream.store.database import StoreUnwritable, connect, naming_errors
 
-_RETENTION_S = 2.0
+_RETENTION_EVERY_S = 2.0
 _BETWEEN_STEPS_S = 0.005
-_REPORT_S = 3600.0
+_REPORT_EVERY_S = 3600.0
 _SINK_GRACE_S = 60.0
-"""A sink still counts this long after it has left the config, which may have been saved only in part."""
+"""A sink still counts for this long after it has left the config, which may have been saved only in part."""
 
 
-class Keeper:
+class StoreMaintenance:
+    """Does the slow work on a thread and a connection of its own, so that the engine need not wait."""
+
     def __init__(self, file: Path, config: Config, record: Callable[[Event], Awaitable[None]]) -> None:
         self.config = config
         self._file = file
         self._record = record
         self._connection = connect(file, write=True)
-        self._thread = ThreadPoolExecutor(1, "ptrstream-keeper")
+        self._thread = ThreadPoolExecutor(1, "ptrstream-maintenance")
         self._sinks_seen_s: dict[str, float] = {}
         self._unsent = 0
         self._unsent_reported_s = self._held_s = -math.inf
 
-    async def save(self, place: StreamPosition, state: bytes) -> None:
+    async def save_checkpoint(self, stream_position: StreamPosition, state: bytes) -> None:
+        """Write the source's position and the engine's packed state."""
         loop = asyncio.get_running_loop()
         await loop.run_in_executor(
-            self._thread, checkpoints.write, self._connection, self._file, place, state
+            self._thread, checkpoints.write, self._connection, self._file, stream_position, state
         )
 
-    async def retain(self) -> None:
-        """Keep the store within its limits, until cancelled."""
+    async def enforce_limits(self) -> None:
+        """Keep the store within the limits of [store], until cancelled."""
         loop = asyncio.get_running_loop()
         while True:
             limits, now_s = self.config.store, time.monotonic()
@@ -49,23 +52,25 @@ class Keeper:
             sinks = [name for name, seen_s in self._sinks_seen_s.items() if now_s - seen_s < _SINK_GRACE_S]
             more = False
             if limits.max_age_days is not None or limits.max_size_gb is not None:
-                step = await loop.run_in_executor(self._thread, self._step, limits, sinks)
+                step = await loop.run_in_executor(self._thread, self._delete_some, limits, sinks)
                 await self._report(step)
                 more = step.more
-            await asyncio.sleep(_BETWEEN_STEPS_S if more else _RETENTION_S)
+            await asyncio.sleep(_BETWEEN_STEPS_S if more else _RETENTION_EVERY_S)
 
     async def close(self) -> None:
+        """Close the connection, once the work in hand is done."""
         closing = asyncio.get_running_loop().run_in_executor(self._thread, self._connection.close)
         self._thread.shutdown(wait=False)
         await asyncio.shield(closing)
 
     async def report_unsent(self) -> None:
+        """Record an event if results have been deleted before every sink had them."""
         if count := self._unsent:
             self._unsent, self._unsent_reported_s = 0, time.monotonic()
             message = f"results deleted before every sink had them, as store.drop_unsent allows: {count}"
             await self._record(Event("unsent_dropped", time.time_ns(), message, {"count": count}))
 
-    def _step(self, limits: Limits, sinks: list[str]) -> retention.Step:
+    def _delete_some(self, limits: StoreConfig, sinks: list[str]) -> retention.Step:
         # The outbox raises the alarm.
         with contextlib.suppress(StoreUnwritable), naming_errors(self._file):
             return retention.step(self._connection, limits, sinks, time.time_ns())
@@ -74,9 +79,9 @@ class Keeper:
     async def _report(self, step: retention.Step) -> None:
         now_s = time.monotonic()
         self._unsent += step.unsent
-        if not step.more and now_s - self._unsent_reported_s >= _REPORT_S:
+        if not step.more and now_s - self._unsent_reported_s >= _REPORT_EVERY_S:
             await self.report_unsent()
-        if step.held and now_s - self._held_s >= _REPORT_S:
+        if step.held and now_s - self._held_s >= _REPORT_EVERY_S:
             message = "the store is past its limit, but keeps the results that a sink has yet to take"
             await self._record(Event("retention_held", time.time_ns(), message))
         if step.held:

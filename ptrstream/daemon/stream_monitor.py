@@ -1,7 +1,7 @@
-"""Changes in the stream that the user should hear of, once each.
+"""Reports changes in the stream of spectra, such as gaps or another rate. Each is reported once.
 
-They depend on the spectra alone, and the memory of them is part of a checkpoint, so a restart
-neither repeats nor misses one.
+The events depend on the spectra alone, and the monitor's state is part of a checkpoint. So a restart neither
+repeats nor misses one.
 """
 
 import json
@@ -17,28 +17,35 @@ from ptrstream.model import Event, Flag, Spectrum
 
 _GAP_STEPS = 1.75
 _JITTER_S = 0.5
-_SAME_RATE = 0.2
+"""A step in time is a gap if it is `_GAP_STEPS` times the usual step, and longer than it by this much."""
+_RATE_TOLERANCE = 0.2
+"""Durations that differ by less than this fraction count as the same."""
 _REMEMBERED_STEPS = 5
 _STEADY_SPECTRA = 3
-"""How long a new rate or a returned reagent signal must hold, so that a flicker is not reported."""
-_CHANNEL_MENDED_SPECTRA = 60
+"""A new rate or a returned reagent signal must last this long, so that a flicker is not reported."""
+_CHANNEL_RECOVERY_SPECTRA = 60
 _NAMES_SHOWN = 5
 
 
 @dataclass(slots=True)
-class Conditions:
+class StreamMonitor:
+    """Compares each spectrum with those before it. The names of the fields are stored in checkpoints."""
+
     time_ns: int | None = None
     samples: int = 0
     last_duration_s: float = 0.0
     duration_s: float = 0.0
-    """The one that was last reported, or the first."""
+    """The duration that was last reported, or that of the first spectrum."""
     other_durations: int = 0
+    """The number of spectra in a row with another duration."""
     steps_s: list[float] = field(default_factory=list)
     clock_is_behind: bool = False
     gap_was_reported: bool = False
     source_off_for: int = 0
+    """The number of spectra with reagent ions that must still come before the ion source counts as on."""
     unknown_channels: dict[str, int] = field(default_factory=dict)
-    """Each with the number of good values that it needs to count as mended."""
+    """The channels without a value, each with the number of good values that it needs to count as
+    recovered."""
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -47,20 +54,20 @@ class Conditions:
     def to_json(self) -> str:
         return json.dumps(asdict(self))
 
-    def follow(self, spectrum: Spectrum, flags: Flag | None) -> tuple[Event, ...]:
-        """For every spectrum. `flags` are those of the result that it gave, if any."""
+    def update(self, spectrum: Spectrum, flags: Flag | None) -> tuple[Event, ...]:
+        """Take the next spectrum and return its events. `flags` are those of its result, if it gave one."""
         events = (
-            *self._clock(spectrum),
-            *self._length(spectrum),
-            *self._rate(spectrum),
-            *self._channels(spectrum),
-            *(() if flags is None else self._ion_source(spectrum.time_ns, flags)),
+            *self._check_clock(spectrum),
+            *self._check_length(spectrum),
+            *self._check_rate(spectrum),
+            *self._check_channels(spectrum),
+            *(() if flags is None else self._check_ion_source(spectrum.time_ns, flags)),
         )
         self.time_ns, self.last_duration_s = int(spectrum.time_ns), float(spectrum.duration_s)
         self.gap_was_reported = False
         return events
 
-    def _clock(self, spectrum: Spectrum) -> Iterator[Event]:
+    def _check_clock(self, spectrum: Spectrum) -> Iterator[Event]:
         if self.time_ns is None:
             return
         step_s = (int(spectrum.time_ns) - self.time_ns) / 1e9
@@ -75,39 +82,39 @@ class Conditions:
         earlier = self.steps_s or [0.0]
         usual_s = max(self.last_duration_s, spectrum.duration_s, statistics.median_low(earlier))
         is_long = step_s > max(_GAP_STEPS * usual_s, usual_s + _JITTER_S)
-        if is_long and not self.gap_was_reported and not _is_near(step_s, earlier[-1]):
+        if is_long and not self.gap_was_reported and not _is_same_rate(step_s, earlier[-1]):
             message = f"no spectra for {span(step_s - usual_s)} after the one at {iso_time(self.time_ns)}"
             data = {"start": iso_time(self.time_ns), "missing_s": step_s - usual_s}
             yield Event("time_gap", spectrum.time_ns, message, data)
         self.steps_s = [*earlier, step_s][-_REMEMBERED_STEPS:]
 
-    def _length(self, spectrum: Spectrum) -> Iterator[Event]:
+    def _check_length(self, spectrum: Spectrum) -> Iterator[Event]:
         # The number of points in a sparse spectrum follows what is in the air.
         before, self.samples = self.samples, len(spectrum.samples) if spectrum.mz is None else 0
         if before and self.samples and before != self.samples:
             message = f"the length of the spectra changes from {before:,} to {self.samples:,} samples"
             yield Event("length_changed", spectrum.time_ns, message, {"from": before, "to": self.samples})
 
-    def _rate(self, spectrum: Spectrum) -> Iterator[Event]:
+    def _check_rate(self, spectrum: Spectrum) -> Iterator[Event]:
         before, now = self.duration_s or float(spectrum.duration_s), float(spectrum.duration_s)
         self.duration_s = before
-        self.other_durations = 0 if _is_near(now, before) else self.other_durations + 1
+        self.other_durations = 0 if _is_same_rate(now, before) else self.other_durations + 1
         if self.other_durations >= _STEADY_SPECTRA:
             self.duration_s, self.other_durations, self.steps_s = now, 0, []
             message = f"a spectrum now takes {now:.4g} s instead of {before:.4g} s"
             yield Event("rate_changed", spectrum.time_ns, message, {"from_s": before, "to_s": now})
 
-    def _channels(self, spectrum: Spectrum) -> Iterator[Event]:
+    def _check_channels(self, spectrum: Spectrum) -> Iterator[Event]:
         unknown = [name for name, value in spectrum.channels.items() if not math.isfinite(value)]
         new = [name for name in unknown if name not in self.unknown_channels]
         self.unknown_channels = {name: left - 1 for name, left in self.unknown_channels.items() if left > 1}
-        self.unknown_channels |= dict.fromkeys(unknown, _CHANNEL_MENDED_SPECTRA)
+        self.unknown_channels |= dict.fromkeys(unknown, _CHANNEL_RECOVERY_SPECTRA)
         if new:
             more = f" and {len(new) - _NAMES_SHOWN} more" if len(new) > _NAMES_SHOWN else ""
             message = f"channels without a value (NaN): {', '.join(new[:_NAMES_SHOWN])}{more}"
             yield Event("channels_nan", spectrum.time_ns, message, {"channels": new})
 
-    def _ion_source(self, time_ns: int, flags: Flag) -> Iterator[Event]:
+    def _check_ion_source(self, time_ns: int, flags: Flag) -> Iterator[Event]:
         if Flag.NO_REAGENT in flags:
             if not self.source_off_for:
                 message = "no reagent ions are seen, so there is no ppb: the ion source may be off"
@@ -119,5 +126,5 @@ class Conditions:
                 yield Event("ion_source", time_ns, "the reagent ions are back", {"state": "on"})
 
 
-def _is_near(value: float, other: float) -> bool:
-    return math.isclose(value, other, rel_tol=_SAME_RATE)
+def _is_same_rate(value: float, other: float) -> bool:
+    return math.isclose(value, other, rel_tol=_RATE_TOLERANCE)

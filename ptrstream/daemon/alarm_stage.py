@@ -1,4 +1,4 @@
-"""Joins the alarm rules to the way into the store. A fault in a rule never costs a result."""
+"""Runs the alarm rules on each result before it is stored. A fault in a rule never loses a result."""
 
 import time
 from collections.abc import Iterable
@@ -13,69 +13,74 @@ from ptrstream.store.database import naming_errors
 from ptrstream.store.log import Store
 
 
-class Alarming:
-    """On the engine's thread."""
+class AlarmStage:
+    """Connects the alarm rules to the recorder and its outbox. Use it only on the engine's thread."""
 
     def __init__(self, config: Config, store: Store, outbox: Outbox) -> None:
         self._config = config
         self._store = store
         self._outbox = outbox
         with naming_errors(store.file):
-            self._watch = AlarmMonitor(config, store.connection, store.file)
+            self._monitor = AlarmMonitor(config, store.connection, store.file)
         self._idle_since_s = time.monotonic()
         self._waited_s = 0.0
         self._failure = ""
         self._bypassed: set[str] = set()
 
     def configure(self, config: Config, *, new_engine: bool) -> None:
+        """Take up new settings. A new engine does not know the plumes under way, so they are forgotten."""
         self._config = config
-        self._add(self._watch.configure(config))
+        self._add(self._monitor.configure(config))
         if new_engine:
-            self._watch.forget_plumes()
+            self._monitor.forget_plumes()
 
-    def begin(self) -> None:
-        """Work on a spectrum begins."""
+    def spectrum_started(self) -> None:
+        """Note how long the daemon has waited for this spectrum."""
         self._waited_s = time.monotonic() - self._idle_since_s
 
-    def passed_over(self) -> None:
-        self._watch.not_silent()
+    def spectrum_gave_no_result(self) -> None:
+        """Note that the instrument is not silent, although nothing is stored."""
+        self._monitor.not_silent()
         self._idle_since_s = time.monotonic()
 
-    def judge(self, result: Result) -> tuple[Result, dict[str, str | None]]:
-        """The result with its alarms, and the rules' memory to commit with it."""
+    def evaluate(self, result: Result) -> tuple[Result, dict[str, str | None]]:
+        """Return the result with its alarms, and the changes to the rules' memory to store with it."""
         try:
-            self._watch.arrived(result, self._waited_s)
+            self._monitor.arrived(result, self._waited_s)
             if self._store.find(result) is not None:
                 return result, {}
-            result = self._watch.judge(result)
+            result = self._monitor.judge(result)
         except Exception as error:
             if (cause := f"{type(error).__name__}: {error}") != self._failure:
                 self._failure = cause
                 message = f"the alarm rules failed on a spectrum: {cause}"
                 self._add([Event("part_failed", time.time_ns(), message, {"part": "the alarm rules"})])
-        return result, self._watch.memory.changes()
+        return result, self._monitor.memory.changes()
 
-    def stored(self, is_new: bool) -> None:
+    def result_stored(self, is_new: bool) -> None:
+        """Note that the result is in the store. `is_new` is False if it had been there before."""
         self._idle_since_s = time.monotonic()
         self._bypassed.clear()
         if is_new:
-            self._watch.memory.saved()
+            self._monitor.memory.saved()
 
-    def rescue(self, result: Result) -> None:
-        """This result cannot be stored, but the rules take its alarms as told."""
+    def keep_alarms_of(self, result: Result) -> None:
+        """Store the alarms of a result that cannot be stored. The rules will not raise them again."""
         self._add(event for event in result.events if event.type == alarms.TYPE)
 
-    def hear(self, event: Event) -> None:
-        self._add(self._watch.hear(event))
+    def on_event(self, event: Event) -> None:
+        """Pass an event to the rules, which may raise or clear an alarm."""
+        self._add(self._monitor.hear(event))
 
-    def look(self) -> bool:
+    def check(self) -> bool:
+        """Evaluate the rules that go by the computer's clock. Return True if an alarm has changed."""
         with naming_errors(self._store.file):
-            events = self._watch.look()
+            events = self._monitor.look()
         self._add(events)
         return bool(events)
 
-    def bypass_store(self) -> None:
-        """The store has just refused what waits for it."""
+    def send_without_store(self) -> None:
+        """Send newly raised alarms straight to their targets, because the store cannot be written."""
         events = [
             event
             for event in self._outbox.unstored
@@ -88,6 +93,7 @@ class Alarming:
             bypass.send(self._config, events, lambda: ids[0] in self._bypassed)
 
     def close(self) -> None:
+        """End the tries of `send_without_store`."""
         self._bypassed.clear()
 
     def _add(self, events: Iterable[Event]) -> None:

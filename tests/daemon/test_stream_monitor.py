@@ -5,24 +5,24 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ptrstream.daemon.conditions import Conditions
+from ptrstream.daemon.stream_monitor import StreamMonitor
 from ptrstream.model import NO_FLAGS, Flag, Spectrum
 from tests.support.results import START_NS
 
 
 def events_of(rows, *, restarts=False):
     """(row, type) of each event. A row may have `t` in seconds, `duration`, `samples`, `co`, `off`."""
-    conditions, found = Conditions(), []
+    monitor, found = StreamMonitor(), []
     for seq, row in enumerate(rows):
         samples = np.zeros(row.get("samples", 4), np.float32)
         time_ns = START_NS + round(row.get("t", seq) * 1e9)
         spectrum = Spectrum(
             "a", seq, time_ns, row.get("duration", 1.0), samples, channels={"CO": row.get("co", 1)}
         )
-        events = conditions.follow(spectrum, Flag.NO_REAGENT if row.get("off") else NO_FLAGS)
+        events = monitor.update(spectrum, Flag.NO_REAGENT if row.get("off") else NO_FLAGS)
         found += [(seq, event.data.get("state", event.type)) for event in events]
         if restarts:
-            conditions = Conditions.from_json(conditions.to_json())
+            monitor = StreamMonitor.from_json(monitor.to_json())
     return found
 
 
