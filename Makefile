@@ -5,13 +5,25 @@ BIN := .venv/bin
 
 setup: .venv/installed
 
-.venv/installed: pyproject.toml
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+
+# The package alone, which is all that the demo needs. Compiling every Python file of the libraries would
+# take longer than installing them, and the demo imports only a few.
+.venv/installed-package: pyproject.toml | $(BIN)/pip
+	@echo "Installing ptrstream and its libraries into .venv. This takes about half a minute."
+	$(BIN)/python -m pip install --no-compile --editable .
 	touch $@
 
+# The package with all extras and the developers' tools. compileall also covers what the rule above left
+# uncompiled. Like pip, it passes over files that do not compile.
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --no-compile --editable ".[dev]"
+	$(BIN)/python -W ignore -m compileall -qq -j 0 .venv/lib || true
+	touch $@ .venv/installed-package
+
 # On a terminal it runs until Ctrl-C.
-demo: setup
+demo: .venv/installed-package
 	@if [ -t 1 ]; then $(BIN)/ptrstream demo; else $(BIN)/ptrstream demo --seconds 30; fi
 
 test: setup

@@ -4,6 +4,8 @@ import asyncio
 import os
 import signal
 import sys
+import threading
+import time
 from collections.abc import Awaitable, Callable
 
 from ptrstream.cli.messages import say
@@ -12,10 +14,14 @@ _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") 
 _TICK_S = 0.2
 _SAME_SIGNAL_S = 1.0
 _SLOW_STOP_S = 2.0
+_DEADLINE_S = 4.0
+_LAST_MESSAGE_S = 0.1
+
+_Work = Callable[[asyncio.Event], Awaitable[None]]
 
 
-def run_until_stopped(work: Callable[[asyncio.Event], Awaitable[None]]) -> None:
-    """A signal sets the event that `work` is given. Another one, later, exits at once."""
+def run_until_stopped(work: _Work) -> None:
+    """Run `work`. The first signal sets the event that `work` is given, and a second one exits at once."""
     # zmq.asyncio cannot use the loop that Windows has by default.
     factory = asyncio.SelectorEventLoop if sys.platform == "win32" else None
     handlers = {number: signal.getsignal(number) for number in _SIGNALS}
@@ -27,7 +33,7 @@ def run_until_stopped(work: Callable[[asyncio.Event], Awaitable[None]]) -> None:
             signal.signal(number, handler)
 
 
-async def _with_signals(work: Callable[[asyncio.Event], Awaitable[None]]) -> None:
+async def _with_signals(work: _Work) -> None:
     loop = asyncio.get_running_loop()
     stop = asyncio.Event()
     first_at: float | None = None
@@ -55,3 +61,31 @@ async def _with_signals(work: Callable[[asyncio.Event], Awaitable[None]]) -> Non
         # On Windows a signal does not end the loop's wait, and handlers run only between waits.
         tick()
     await work(stop)
+
+
+def with_deadline(work: _Work) -> _Work:
+    """Wrap `work`, so that the process ends within 5 s of a request to stop, even if something hangs."""
+
+    async def watched(stop: asyncio.Event) -> None:
+        async def arm() -> None:
+            await stop.wait()
+            # This is never cancelled: on exit, Python waits for threads that compile or hang on a share.
+            threading.Thread(target=_exit_at_deadline, name="stop-deadline", daemon=True).start()
+
+        arming = asyncio.create_task(arm())
+        try:
+            await work(stop)
+        finally:
+            arming.cancel()
+
+    return watched
+
+
+def _exit_at_deadline() -> None:
+    time.sleep(_DEADLINE_S)
+    # Standard error may be a pipe that nobody reads.
+    text = "ptrstream: stopped without waiting for work that hangs; what is in the store is safe"
+    writer = threading.Thread(target=say, args=(text,), daemon=True)
+    writer.start()
+    writer.join(_LAST_MESSAGE_S)
+    os._exit(0)

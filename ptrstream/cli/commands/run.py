@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from ptrstream.cli.event_loop import run_until_stopped
-from ptrstream.cli.messages import EventLog, compile_notice, log
-from ptrstream.cli.stop_deadline import with_deadline
+from ptrstream.cli.compile_progress import compile_progress
+from ptrstream.cli.event_loop import run_until_stopped, with_deadline
+from ptrstream.cli.messages import EventLog, log
 
 
 def run(config_path: Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file.")]) -> None:
@@ -48,5 +48,5 @@ def run(config_path: Annotated[Path, typer.Argument(metavar="CONFIG", help="A TO
             log("No live page: a [web] section in the config turns it on")
         await daemon.run(stop)
 
-    with compile_notice(log):
+    with compile_progress(log):
         run_until_stopped(with_deadline(work))

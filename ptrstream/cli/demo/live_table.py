@@ -1,4 +1,4 @@
-"""The demo's view: a table that redraws itself on a terminal, and plain lines anywhere else."""
+"""Shows the demo's values: as a table that redraws itself on a terminal, and as plain lines in a pipe."""
 
 import math
 from collections import deque
@@ -20,6 +20,8 @@ _IONS_PER_LINE = 4
 
 
 class LiveTable:
+    """Shows the latest result beside the simulator's true values. On leaving, it prints the whole table."""
+
     def __init__(self, title: str, footer: str) -> None:
         self._title, self._footer = title, footer
         self._console = Console(markup=False, highlight=False, emoji=False)
@@ -42,10 +44,11 @@ class LiveTable:
             self._console.print(self._table(*self._latest, max_rows=None))
 
     def say(self, text: str) -> None:
+        """Print a line above the table."""
         self._console.print(one_line(text), soft_wrap=True)
 
     def show(self, result: Result, truth_ppb: Mapping[str, float]) -> None:
-        """Shows the ions that `truth_ppb` names."""
+        """Show the ions of `result` that `truth_ppb` names."""
         self._latest = result, truth_ppb
         for ion, ppb in zip(result.method.ions, result.ppb.tolist(), strict=True):
             self._history.setdefault(ion.name, deque(maxlen=_TREND_POINTS)).append(ppb)
@@ -53,19 +56,19 @@ class LiveTable:
             rows = max(self._console.height - _FRAME_LINES, 3)
             self._live.update(Group(self._table(result, truth_ppb, rows), Text(self._footer)), refresh=True)
         else:
-            names = [result.method.ions[i].name for i in _highest(result, truth_ppb, _IONS_PER_LINE)]
+            names = [result.method.ions[i].name for i in _most_abundant(result, truth_ppb, _IONS_PER_LINE)]
             values = ", ".join(f"{name} {_number(self._history[name][-1], 2) or '-'}" for name in names)
             self.say(f"{iso_time(result.time_ns)[11:19]}Z ppb: {values}")
 
     def _table(self, result: Result, truth_ppb: Mapping[str, float], max_rows: int | None) -> Table:
-        table = Table(caption=Text(self._state(result)), box=box.SIMPLE_HEAD, pad_edge=False, padding=0)
+        table = Table(caption=Text(self._caption(result)), box=box.SIMPLE_HEAD, pad_edge=False, padding=0)
         table.add_column("compound", no_wrap=True)
         for heading in ("m/z", "ppb", "+/-", "true ppb"):
             table.add_column(heading, justify="right", no_wrap=True, min_width=7)
         table.add_column("trend", no_wrap=True, style="cyan")
         table.add_column("flags", style="yellow", overflow="fold")
-        levels = "▁▂▃▄▅▆▇█" if self._console.encoding.startswith("utf") else "_.-=*#"
-        for i in _highest(result, truth_ppb, max_rows):
+        bars = "▁▂▃▄▅▆▇█" if self._console.encoding.startswith("utf") else "_.-=*#"
+        for i in _most_abundant(result, truth_ppb, max_rows):
             ion = result.method.ions[i]
             table.add_row(
                 Text(one_line(ion.name)),
@@ -73,12 +76,12 @@ class LiveTable:
                 Text(_number(result.ppb[i], 3), "bold"),
                 _number(result.ppb_err[i], 3),
                 _number(truth_ppb[ion.name], 3),
-                _trend(self._history[ion.name], levels),
+                _trend(self._history[ion.name], bars),
                 Flag(int(result.ion_flags[i])).text,
             )
         return table
 
-    def _state(self, result: Result) -> str:
+    def _caption(self, result: Result) -> str:
         parts = [f"{result.seq + 1} spectra"]
         if math.isfinite(result.residual_ppm):
             parts.append(f"mass residual {result.residual_ppm:.1f} ppm")
@@ -88,17 +91,17 @@ class LiveTable:
         return ", ".join([*parts, result.flags.text] if result.flags else parts)
 
 
-def _highest(result: Result, wanted: Mapping[str, float], count: int | None) -> list[int]:
-    """The positions of the `count` most abundant of the wanted ions, in the list's order."""
-    places = {i: wanted[ion.name] for i, ion in enumerate(result.method.ions) if ion.name in wanted}
-    return sorted(sorted(places, key=places.__getitem__, reverse=True)[:count])
+def _most_abundant(result: Result, wanted: Mapping[str, float], count: int | None) -> list[int]:
+    """Return the indices of the `count` most abundant of the wanted ions, in the order of the peak list."""
+    true_ppb = {i: wanted[ion.name] for i, ion in enumerate(result.method.ions) if ion.name in wanted}
+    return sorted(sorted(true_ppb, key=true_ppb.__getitem__, reverse=True)[:count])
 
 
 def _number(value: float, decimals: int) -> str:
     return f"{value:.{decimals}f}" if math.isfinite(value) else ""
 
 
-def _trend(values: Iterable[float], levels: str) -> str:
+def _trend(values: Iterable[float], bars: str) -> str:
     top = max((value for value in values if value > 0), default=1.0)
-    steps = len(levels) - 1
-    return "".join(levels[round(max(v, 0) / top * steps)] if math.isfinite(v) else " " for v in values)
+    steps = len(bars) - 1
+    return "".join(bars[round(max(v, 0) / top * steps)] if math.isfinite(v) else " " for v in values)

@@ -2,6 +2,7 @@
 
 import asyncio
 import dataclasses
+import errno
 import itertools
 import math
 import os
@@ -14,21 +15,24 @@ import webbrowser
 from collections.abc import AsyncGenerator
 from pathlib import Path
 
+from ptrstream.cli.compile_progress import compile_progress
 from ptrstream.cli.demo.live_table import LiveTable
+from ptrstream.cli.demo.precompile import compile_later_stages
 from ptrstream.cli.demo.scene import HISTORY_SPECTRA, demo_config, demo_scenario, van_channels
-from ptrstream.cli.event_loop import run_until_stopped
-from ptrstream.cli.messages import EventLog, compile_notice
-from ptrstream.cli.stop_deadline import with_deadline
+from ptrstream.cli.event_loop import run_until_stopped, with_deadline
+from ptrstream.cli.messages import EventLog
 from ptrstream.config.sections.web import WebConfig
 from ptrstream.daemon import Daemon
 from ptrstream.engine import Engine
-from ptrstream.model import Event, Result, Spectrum
+from ptrstream.model import ConfigError, Event, Result, Spectrum
 from ptrstream_sim.instrument import Instrument
 from ptrstream_sim.scenario import Scenario
 
+_USUAL_PORT = WebConfig().port
+
 
 class _SimulatedSource:
-    """Plays the history at once and the rest in real time, for `seconds` after it has caught up."""
+    """A source of simulated spectra. It gives the history at once, and then `seconds` more in real time."""
 
     replayable = False
 
@@ -63,31 +67,46 @@ class _SimulatedSource:
             )
 
 
-def _free_port(wanted: WebConfig) -> int:
+def _choose_port(named: int | None) -> int:
+    """Return the port that the user named, or else the usual port. If that is busy, return any free one."""
     try:
-        probe = socket.create_server((wanted.host, wanted.port))
-    except OSError:
-        probe = socket.create_server((wanted.host, 0))
-    with probe:
+        return _probe_port(named or _USUAL_PORT)
+    except OSError as error:
+        if named is None:
+            return _probe_port(0)
+        cause = (
+            "is busy"
+            if error.errno == errno.EADDRINUSE
+            else f"cannot be used ({os.strerror(error.errno or 0)})"
+        )
+        raise ConfigError(f"port {named} {cause}; name another, or leave out --port") from None
+
+
+def _probe_port(port: int) -> int:
+    """Open the port for a moment, and return its number. For 0, the system chooses one."""
+    with socket.create_server((WebConfig().host, port)) as probe:
         return int(probe.getsockname()[1])
 
 
 def _has_a_desktop() -> bool:
-    """Without a display, a text browser would be started on top of the table."""
+    """Return whether to open a browser. Without a display, a text browser would cover the table."""
     windows = sys.platform in ("win32", "darwin") or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
     return bool(windows) and all(stream and stream.isatty() for stream in (sys.stdin, sys.stdout))
 
 
-def run_demo(seconds: float | None) -> bool:
-    """False if any spectrum failed."""
+def run_demo(seconds: float | None, named_port: int | None = None) -> bool:
+    """Run the demo for `seconds`, or until Ctrl-C. Return False if any spectrum failed."""
     failures = 0
-    scenario, port = demo_scenario(), _free_port(WebConfig())
+    scenario, port = demo_scenario(), _choose_port(named_port)
     address = WebConfig(port=port).address
     with (
         tempfile.TemporaryDirectory(prefix="ptrstream-demo-", ignore_cleanup_errors=True) as folder,
         LiveTable("ptrstream demo: a simulated PTR-TOF in a van", f"The live page: {address}") as table,
-        compile_notice(table.say),
+        compile_progress(table.say),
+        compile_later_stages(Path(folder)),
     ):
+        if named_port is None and port != _USUAL_PORT:
+            table.say(f"Port {_USUAL_PORT} is busy, so the page is on port {port}.")
         source = _SimulatedSource(scenario, math.inf if seconds is None else seconds)
         log = EventLog(table.say)
 

@@ -8,9 +8,10 @@ from ptrstream_sim.inlet import VALVE_CHANNEL
 from ptrstream_sim.scenario import Scenario, built_in
 
 HISTORY_SPECTRA = 240
-"""Played at once, so that the page opens on a zero, a calibration and some plumes."""
+"""This many spectra are played at once, so that the page opens with a zero, a calibration and some plumes."""
 
 _LAP_S = 200
+"""How long the van takes for one loop."""
 _VALVES_EVERY_S = 5 * _LAP_S
 _COOKING_IONS = {"furfural": "C5H5O2+", "octanal": "C8H17O+", "nonanal": "C9H19O+"}
 _SMOKE = {"acetonitrile": 2, "furan": 3, "phenol": 1.5, "methanol": 15, "acetic acid": 8, "benzene": 2}
@@ -26,6 +27,7 @@ _PLUMES = (
 
 
 def demo_scenario() -> Scenario:
+    """Return the simulator's example, with plumes, zeros and calibrations added."""
     settings = built_in("demo").model_dump()
     settings["ions"] += tuple(
         {"name": name, "ion": ion, "ppb": 0.08, "k": 3.5} for name, ion in _COOKING_IONS.items()
@@ -42,6 +44,7 @@ def demo_scenario() -> Scenario:
 
 
 def van_channels(time_s: float) -> dict[str, float]:
+    """Return the van's position, and the wind, at `time_s` after the start."""
     turn = 2 * math.pi * time_s / _LAP_S
     return {
         "latitude": 61.845 + 0.004 * math.sin(turn) + 0.001 * math.sin(3 * turn),
@@ -52,6 +55,7 @@ def van_channels(time_s: float) -> dict[str, float]:
 
 
 def demo_config(scenario: Scenario, store: Path, port: int) -> Config:
+    """Return the daemon's config for `scenario`, with its store in the folder `store`."""
     standard = {ion.name: ion.calibration_ppb for ion in scenario.ions if ion.calibration_ppb}
     return Config.model_validate(
         {
