@@ -36,7 +36,7 @@ def test_a_new_rate_constant_holds_after_a_restart(installed, monkeypatch):
     first, second = (spectrum for spectrum, _ in Instrument(scenario(spectra=2)).run())
     old = Engine(peaks=ACETONE)
     old.process(first)
-    state = capture_state(old)()
+    state, ppb_before = capture_state(old)(), Engine(peaks=ACETONE).process(second).ppb
     restart()
     assert load_state(Engine(peaks=ACETONE), state)
 
@@ -46,7 +46,7 @@ def test_a_new_rate_constant_holds_after_a_restart(installed, monkeypatch):
     restart()
     new = Engine(peaks=ACETONE)
     assert not load_state(new, state)
-    assert new.process(second).ppb == pytest.approx(old.process(second).ppb * 3.25 / 3.90, rel=0.01)
+    assert new.process(second).ppb == pytest.approx(ppb_before * 3.25 / 3.90, rel=1e-5)
 
 
 def test_every_part_of_the_package_counts(installed):
