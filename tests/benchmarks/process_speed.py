@@ -1,5 +1,6 @@
-"""``make bench``: how fast `ptrstream process` takes PTRwid's workload, beside what it cannot avoid.
+"""``make bench``: the time that `ptrstream process` needs for one spectrum of PTRwid's workload.
 
+Start-up is measured apart, on a file of one spectrum, and is subtracted from the time for a long file.
 Exits with 1 if a target is missed. The files are built once and kept in the system's temporary folder.
 """
 
@@ -25,10 +26,11 @@ import ptrstream
 from ptrstream_sim.scenario import built_in
 from tests.benchmarks.workload import CYCLE, Workload, check_events
 
-MAX_SHARE_OF_READ = 0.4
+MAX_SHARE_OF_READ = 0.35
 MAX_MEMORY_MB = 500
 MAX_START_S = 3.0
 NO_UNLISTED = "[unlisted]\nenabled = false\n"
+READ, EVERYTHING = "h5py reads the spectra", "+ unlisted ions: everything on"
 SPECTRA = "FullSpectra/TofData"
 
 
@@ -130,6 +132,22 @@ def check_output(out, count):
         sys.exit(f"ptrstream process wrote {rows} of {count} rows, the last with {values} values")
 
 
+def time_one_round(single, long, count, config):
+    """Seconds per spectrum by name, and the seconds of a start with everything on."""
+    per_spectrum_s = {
+        READ: time_h5py(long, count)[0] / count,
+        "libdeflate, two threads (floor)": time_inflation(long, count) / count,
+    }
+    for name, settings in (
+        ("ptrstream process to CSV", None),
+        ("+ zeros, calibrations, plumes", config + NO_UNLISTED),
+        (EVERYTHING, config),
+    ):
+        start_s = time_process(single, 1, settings)
+        per_spectrum_s[name] = (time_process(long, count, settings) - start_s) / (count - 1)
+    return per_spectrum_s, start_s
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--spectra", type=int, default=built_in("benchmark").spectra, help="in the long file")
@@ -148,41 +166,25 @@ def main():
     short_mb = run_process(short, short_count, config, peak_mb)
     long_mb = run_process(long, count, config, peak_mb)
     fill_page_cache(long)
-    rounds = [
-        (
-            *time_h5py(long, count),
-            time_inflation(long, count),
-            time_process(long, count),
-            time_process(long, count, config + NO_UNLISTED),
-            time_process(long, count, config),
-            time_process(single, 1),
-        )
-        for _ in range(options.rounds)
-    ]
-    columns = list(zip(*rounds, strict=True))
-    read_s, zeros, floor_s, plain_s, _, full_s, start_s = map(statistics.median, columns)
-    reads, _, floors, plains, listeds, fulls, *_ = columns
+    _, zeros = time_h5py(single, 1)
+    rounds = [time_one_round(single, long, count, config) for _ in range(options.rounds)]
+    reads = [per_spectrum_s[READ] for per_spectrum_s, _ in rounds]
 
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     print(f"{count:,} spectra of 600,000 samples, {zeros:.0%} zeros, {long.stat().st_size / 1e6:,.0f} MB\n")
-    print(f"{'':32}{'s':>8}{'ms/spectrum':>14}{'of h5py':>10}{'of floor':>10}   of h5py, by round")
-    for name, times in (
-        ("h5py reads the spectra", reads),
-        ("libdeflate, two threads (floor)", floors),
-        ("ptrstream process to CSV", plains),
-        ("+ zeros, calibrations, plumes", listeds),
-        ("+ unlisted ions: everything on", fulls),
-    ):
-        s = statistics.median(times)
-        shares = " ".join(f"{own / read:.2f}" for own, read in zip(times, reads, strict=True))
-        print(f"{name:32}{s:8.2f}{s / count * 1e3:14.2f}{s / read_s:10.2f}{s / floor_s:10.2f}   {shares}")
+    print(f"{'':32}{'ms/spectrum':>14}{'of h5py':>10}   of h5py, by round")
+    share = {}
+    for name in rounds[0][0]:
+        times = [per_spectrum_s[name] for per_spectrum_s, _ in rounds]
+        shares = [own / read for own, read in zip(times, reads, strict=True)]
+        share[name], each = statistics.median(shares), " ".join(f"{one:.2f}" for one in shares)
+        print(f"{name:32}{statistics.median(times) * 1e3:14.2f}{share[name]:10.3f}   {each}")
     print()
     targets = [
-        ("process over h5py's read", plain_s / read_s, MAX_SHARE_OF_READ),
-        ("the same with everything on", full_s / read_s, MAX_SHARE_OF_READ),
+        ("everything on, over h5py's read", share[EVERYTHING], MAX_SHARE_OF_READ),
         (f"peak MB, {short_count:,} spectra", short_mb, MAX_MEMORY_MB),
         (f"peak MB, {count:,} spectra", long_mb, MAX_MEMORY_MB),
-        ("s from launch to a one-row CSV", start_s, MAX_START_S),
+        ("s from launch to a one-row CSV", statistics.median(start_s for _, start_s in rounds), MAX_START_S),
     ]
     for name, value, limit in targets:
         print(f"{name:32}{value:8.2f}   at most {limit:<6g}{'met' if value <= limit else 'MISSED'}")

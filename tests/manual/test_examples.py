@@ -162,7 +162,7 @@ def test_commands_and_programs(capsys, station, desk, page):
             else:
                 status, out, said = call(capsys, *arguments)
                 assert status == 0, (line, out, said)
-    for _, program in blocks("python", page) if page != "docs/guide/forward.md" else ():
+    for _, program in blocks("python", page) if page != "docs/reference/zmq-messages.md" else ():
         exec(program.replace('"store"', repr(str(station.folder / "store"))), {})
         assert capsys.readouterr().out
 
@@ -181,7 +181,7 @@ def test_messages_are_understood():
             "mz": mz,
         }
         spectra = []
-        for _, program in blocks("python", "docs/guide/forward.md"):
+        for _, program in blocks("python", "docs/reference/zmq-messages.md"):
             exec(program, names)
             spectra.append(Decoder().decode(daemon.recv_multipart()))
     dense, sparse = spectra
