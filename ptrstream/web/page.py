@@ -1,4 +1,4 @@
-"""The files of the live page. Only those listed at the start are served, so no URL becomes a path."""
+"""Serve the files of the live page. They are listed at the start, so no URL is ever turned into a path."""
 
 import asyncio
 import functools
@@ -16,11 +16,12 @@ _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".
 
 
 def add_routes(app: web.Application) -> None:
+    """Add a route for the page, for each file under ``static/``, and for plotly.js."""
     app.router.add_get("/", _handler(_STATIC / "index.html"))
-    for path in _STATIC.iterdir():
+    for path in _STATIC.rglob("*"):
         if path.suffix in _TYPES:
-            app.router.add_get(f"/static/{path.name}", _handler(path))
-    # Found without importing it: only its copy of plotly.js is needed.
+            app.router.add_get(f"/static/{path.relative_to(_STATIC).as_posix()}", _handler(path))
+    # The package is not imported, because only its copy of plotly.js is needed.
     plotly = importlib.util.find_spec("plotly")
     if plotly is not None and plotly.origin is not None:
         script = Path(plotly.origin).parent / "package_data" / "plotly.min.js"
@@ -30,7 +31,7 @@ def add_routes(app: web.Application) -> None:
 def _handler(path: Path) -> Handler:
     async def send(request: web.Request) -> web.Response:
         try:
-            packed, tag = await asyncio.to_thread(_packed, path)
+            compressed, tag = await asyncio.to_thread(_compressed, path)
         except OSError:
             raise web.HTTPNotFound(text=f"{path.name} is missing from the installation\n") from None
         # The browser asks each time, which costs one short reply and never mixes two versions of the page.
@@ -38,15 +39,16 @@ def _handler(path: Path) -> Handler:
         if tag in request.headers.get("If-None-Match", ""):
             return web.Response(status=304, headers=headers)
         if "gzip" in request.headers.get("Accept-Encoding", ""):
-            body, headers["Content-Encoding"] = packed, "gzip"
+            body, headers["Content-Encoding"] = compressed, "gzip"
         else:
-            body = await asyncio.to_thread(gzip.decompress, packed)
+            body = await asyncio.to_thread(gzip.decompress, compressed)
         return web.Response(body=body, headers=headers, content_type=_TYPES[path.suffix], charset="utf-8")
 
     return send
 
 
 @functools.cache
-def _packed(path: Path) -> tuple[bytes, str]:
+def _compressed(path: Path) -> tuple[bytes, str]:
+    """Return the content of a file as gzip, and a hash that names its version."""
     content = path.read_bytes()
     return gzip.compress(content, compresslevel=6, mtime=0), hashlib.sha256(content).hexdigest()[:20]

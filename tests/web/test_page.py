@@ -262,7 +262,7 @@ def test_login_acknowledge_and_lost_data(browser, tmp_path, monkeypatch):
 
 
 def test_every_flag_is_explained():
-    script = (Path(page_files.__file__).with_name("static") / "flags.js").read_text(encoding="utf-8")
+    script = (Path(page_files.__file__).with_name("static") / "shared/flags.js").read_text(encoding="utf-8")
     assert set(re.findall(r'^  (\w+): "', script, re.MULTILINE)) == {flag.text for flag in Flag}
 
 

@@ -1,16 +1,20 @@
-// Shows the view that the address names. Only that view asks the daemon for anything.
-import alarms from "./alarms.js";
-import calibration from "./calibration.js";
-import { byId } from "./dom.js";
-import { startFeed } from "./feed.js";
-import health from "./health.js";
-import plumes from "./plumes.js";
-import "./sound.js";
-import spectrum from "./spectrum.js";
-import { on, state } from "./state.js";
-import traces from "./traces.js";
-import track from "./track.js";
-import unlisted from "./unlisted.js";
+// The entry point of the page. It shows the view that the address names, and only that view loads data.
+//
+// A view is a file in views/, a <section> and a link in index.html, and an entry in VIEWS. The file exports
+// load(), which fetches and shows its data, and update(live), which gets each answer of the live feed.
+// It may also export draw(), to redraw without fetching, and open(argument), for an address like #view/argument.
+import { byId } from "./shared/dom.js";
+import { startFeed } from "./shared/feed.js";
+import "./shared/sound.js";
+import { on, state } from "./shared/state.js";
+import alarms from "./views/alarms.js";
+import calibration from "./views/calibration.js";
+import health from "./views/health.js";
+import plumes from "./views/plumes.js";
+import spectrum from "./views/spectrum.js";
+import traces from "./views/traces.js";
+import track from "./views/track.js";
+import unlisted from "./views/unlisted.js";
 
 const VIEWS = new Map(Object.entries({ traces, spectrum, plumes, unlisted, alarms, track, health, calibration }));
 let view = traces;
@@ -30,7 +34,7 @@ function navigate() {
   if (opened) (view.open ?? view.load)(decoded(argument));
 }
 
-// A hidden tab only listens for alarms, and catches up when it is looked at again.
+// A hidden tab only listens for alarms, and catches up when it becomes visible again.
 on("live", (live) => {
   if (!opened) {
     opened = true;

@@ -1,14 +1,14 @@
 // The view of the traces: loads a period once, then adds what the feed brings.
-import { get, loader, url } from "./api.js";
+import { get, makeLoader, url } from "../shared/api.js";
+import { download } from "../shared/csv.js";
+import { byId, setText } from "../shared/dom.js";
+import { explainFlags, flagNames } from "../shared/flags.js";
+import { duration } from "../shared/format.js";
+import { follow, isFollowing, period, periodButtons, showPeriod } from "../shared/period.js";
+import { fromAxis, message, makePlotter } from "../shared/plot.js";
+import { ionSearch } from "../shared/search.js";
+import { choose, state } from "../shared/state.js";
 import { plumesOf } from "./bands.js";
-import { download } from "./csv.js";
-import { byId, setText } from "./dom.js";
-import { explainFlags, flagNames } from "./flags.js";
-import { duration } from "./format.js";
-import { follow, isFollowing, period, periodButtons, showPeriod } from "./period.js";
-import { fromAxis, message, plotter } from "./plot.js";
-import { ionSearch } from "./search.js";
-import { choose, state } from "./state.js";
 import { tracesFigure } from "./traces_figure.js";
 
 const RELOAD_MS = 60000;
@@ -17,18 +17,18 @@ const AHEAD_MS = 5000;
 const LONGEST_PLUME_MS = 3600e3;
 
 const target = byId("traces-plot");
-const plot = plotter(target, (range) => (range ? showPeriod(...range.map(fromAxis)) : follow()));
+const plot = makePlotter(target, (range) => (range ? showPeriod(...range.map(fromAxis)) : follow()));
 let data = null;
 let plumes = [];
-let broughtMeanwhile = [];
+let arrivedDuringLoad = [];
 
 const plumesIn = async ({ start, end }) => plumesOf((await get("events", {
   type: ["plume", "plume_onset"], start, end: end + LONGEST_PLUME_MS, limit: 1000, ion: "",
 })).events);
 
-const load = loader(async () => {
+const load = makeLoader(async () => {
   const names = state.chosen;
-  broughtMeanwhile = [];
+  arrivedDuringLoad = [];
   if (names.length) {
     const shown = period();
     // The end lies ahead, so that nothing is missed between the feed's last answer and this one.
@@ -37,26 +37,27 @@ const load = loader(async () => {
     const answers = await Promise.all([get("traces", { ion: names, value: state.unit, start: shown.start, end, points }), plumesIn(shown)]);
     if (names !== state.chosen) return;
     [data, plumes] = [{ ...answers[0], names }, answers[1]];
-    if (isFollowing()) broughtMeanwhile.forEach(append);
+    if (isFollowing()) arrivedDuringLoad.forEach(append);
   } else data = null;
   await draw();
 });
 
-const loadPlumes = loader(async () => { plumes = await plumesIn(period()); });
+const loadPlumes = makeLoader(async () => { plumes = await plumesIn(period()); });
 
-function append(news) {
-  if (!data || data.names !== state.chosen || !data.names.every((name) => news.ions[name])) return;
-  const first = news.time_ms.findIndex((ms) => ms > (data.time_ms.at(-1) ?? -1));
+/** Adds the new points from the live feed to the loaded traces. */
+function append(piece) {
+  if (!data || data.names !== state.chosen || !data.names.every((name) => piece.ions[name])) return;
+  const first = piece.time_ms.findIndex((ms) => ms > (data.time_ms.at(-1) ?? -1));
   if (first < 0) return;
-  data.time_ms.push(...news.time_ms.slice(first));
+  data.time_ms.push(...piece.time_ms.slice(first));
   for (const name of data.names) {
-    for (const key of ["mean", "min", "max", "flags"]) data.ions[name][key].push(...news.ions[name][key].slice(first));
+    for (const key of ["mean", "min", "max", "flags"]) data.ions[name][key].push(...piece.ions[name][key].slice(first));
   }
-  data.gaps.push(...news.gaps);
-  for (const stretch of news.periods) {
+  data.gaps.push(...piece.gaps);
+  for (const modePeriod of piece.periods) {
     const last = data.periods.at(-1);
-    if (last?.mode === stretch.mode && !news.gaps.length) last.end_ms = stretch.end_ms;
-    else data.periods.push({ ...stretch });
+    if (last?.mode === modePeriod.mode && !piece.gaps.length) last.end_ms = modePeriod.end_ms;
+    else data.periods.push({ ...modePeriod });
   }
 }
 
@@ -74,10 +75,10 @@ async function draw() {
 
 function update(live) {
   if (live.reset) return load();
-  load.ifOlder(isFollowing() ? RELOAD_MS : Infinity);
+  load.ifOlderThan(isFollowing() ? RELOAD_MS : Infinity);
   if (!isFollowing()) return;
   if (live.events.some((event) => event.type.startsWith("plume"))) loadPlumes();
-  if (load.busy) return broughtMeanwhile.push(live.traces);
+  if (load.busy) return arrivedDuringLoad.push(live.traces);
   // After a gap, or a clock that has stepped back, the new points do not simply follow the old.
   if (live.traces.gaps.length || live.traces.time_ms[0] < data?.time_ms.at(-1) - 2 * AHEAD_MS) return load();
   append(live.traces);

@@ -1,18 +1,18 @@
 // The figure of the traces: one panel for each ion, over one time axis.
+import { doubtfulBits, flagNames } from "../shared/flags.js";
+import { axis, label, toAxis } from "../shared/plot.js";
+import { unitText } from "../shared/state.js";
+import { colour } from "../shared/theme.js";
 import { bands } from "./bands.js";
-import { doubtfulBits, flagNames } from "./flags.js";
-import { axis, label, toAxis } from "./plot.js";
-import { unitText } from "./state.js";
-import { colour } from "./theme.js";
 
-/** Which points hold nothing of a calibration. A zero can never flatten the rest. */
+/** Returns for each point whether it is outside all calibrations. Zeros are too low to spoil the scale. */
 function airPoints(data) {
   const stepMs = (data.step_s ?? 0) * 1000;
   const others = data.periods.filter(({ mode }) => mode === "calibration");
   return data.time_ms.map((ms) => !others.some((other) => ms + stepMs >= other.start_ms && ms < other.end_ms));
 }
 
-function scale(values, wanted) {
+function valueRange(values, wanted) {
   const known = [...values.min, ...values.max].filter((value, n) => value != null && wanted[n % wanted.length]);
   if (!known.length) return null;
   const [low, high] = [Math.min(0, ...known), Math.max(0, ...known)];
@@ -38,29 +38,29 @@ export function tracesFigure(data, plumes, shown, widthPx, toAir) {
     const [color, suffix, top] = [colour(`ion${n}`), n ? n + 1 : "", 1 - n / count];
     layout[`yaxis${suffix}`] = axis({
       domain: [Math.max(top - (n < count - 1 ? 0.88 : 1) / count, 0), top], fixedrange: true, nticks: 4, hoverformat: ".4~g",
-      range: scale(values, air) ?? scale(values, inView) ?? [0, 1],
+      range: valueRange(values, air) ?? valueRange(values, inView) ?? [0, 1],
     });
     layout.annotations.push({
       text: `<b>${label(name)}</b> ${unitText(data.value)}`, xref: "paper", yref: "paper", x: 0, y: top, xanchor: "left", yanchor: "top",
       showarrow: false, font: { color, size: 14 },
     });
     const common = { type: "scatter", yaxis: `y${suffix}`, x, hoverinfo: "skip" };
-    const marks = (wanted, marker) => {
+    const markers = (wanted, marker) => {
       const at = values.max.flatMap((value, i) => (value != null && wanted(i) ? [i] : []));
       return { ...common, mode: "markers", x: at.map((i) => x[i]), y: at.map((i) => values.max[i]), marker };
     };
     // A stroke from the least to the greatest value of each step keeps every spike, and bridges no gap.
-    const spread = {
+    const minToMax = {
       ...common, mode: "lines", line: { color, width: 1.5, simplify: false }, opacity: 0.55,
       x: x.flatMap((time) => [time, time]), y: values.min.flatMap((low, i) => [low, values.max[i]]),
     };
     const text = values.flags.map((bits, i) =>
       [...data.step_s && values.max[i] != null ? [`max ${values.max[i]}`] : [], ...bits ? flagNames(bits) : []].join(", "));
     return [
-      ...data.step_s ? [spread] : [],
+      ...data.step_s ? [minToMax] : [],
       { ...common, mode: "lines", y: values.mean, line: { color, width: 2 }, text, hoverinfo: "x+y+text" },
-      marks((i) => values.mean[i - 1] == null && values.mean[i + 1] == null, { color, size: 5 }),
-      marks((i) => values.flags[i] & doubtful, { symbol: "x-thin", size: 6, line: { color: colour("text"), width: 1 } }),
+      markers((i) => values.mean[i - 1] == null && values.mean[i + 1] == null, { color, size: 5 }),
+      markers((i) => values.flags[i] & doubtful, { symbol: "x-thin", size: 6, line: { color: colour("text"), width: 1 } }),
     ];
   });
   return [traces, layout];

@@ -1,5 +1,5 @@
 // The newest value of each chosen ion, in large figures.
-import { get, loader } from "./api.js";
+import { get, makeLoader } from "./api.js";
 import { byId, element, setText } from "./dom.js";
 import { doubtfulBits, flagNames } from "./flags.js";
 import { number } from "./format.js";
@@ -44,7 +44,7 @@ function showLatest(traces) {
 }
 
 // The next spectrum may be a minute away, so the last one is fetched.
-const load = loader(async () => {
+const load = makeLoader(async () => {
   const [names, lastMs] = [state.chosen, state.live?.last_ms];
   if (!names.length || lastMs == null) return;
   const traces = await get("traces", { ion: names, value: state.unit, start: lastMs, end: lastMs + 1 });

@@ -1,4 +1,4 @@
-// Makes elements. Text only ever enters as text nodes, so no name can become markup.
+// Helpers that make HTML elements. Text always goes in as text nodes, so no name can become markup.
 export const byId = (id) => document.getElementById(id);
 
 export function element(tag, properties = {}, ...children) {
@@ -7,7 +7,7 @@ export function element(tag, properties = {}, ...children) {
   return made;
 }
 
-/** Unchanged text is left alone, which keeps a selection and spares a screen reader. */
+/** Sets the text only if it has changed, so that a selection stays and a screen reader does not repeat it. */
 export function setText(target, text) {
   if (target.textContent !== text) target.textContent = text;
 }
@@ -22,7 +22,7 @@ export function fill(target, content, build) {
   target.replaceChildren(...build(content));
 }
 
-/** A heading that starts with # is that of a column of figures. */
+/** Shows a table. A heading that starts with # marks a column of numbers. */
 export function fillTable(target, headings, rows) {
   const row = (tag, cells) => element("tr", {}, ...cells.map((cell, n) =>
     element(tag, { className: headings[n].startsWith("#") ? "figure" : "" }, cell ?? "")));
@@ -39,6 +39,7 @@ export function press(button, down = !isPressed(button)) {
 
 let noticeTimer;
 
+/** Shows a message at the bottom of the page for a few seconds. */
 export function notice(text) {
   Object.assign(byId("notice"), { textContent: text, hidden: false });
   clearTimeout(noticeTimer);

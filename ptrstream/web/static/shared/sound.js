@@ -1,5 +1,5 @@
-// Beeps once for a new alarm, and on and on for a warning, a critical alarm or lost data.
-import { sounding } from "./alarms.js";
+// Beeps once for a new alarm, and repeatedly for a warning, a critical alarm or lost data.
+import { audibleAlarms } from "../views/alarms.js";
 import { byId, isPressed, press } from "./dom.js";
 import { isLost } from "./feed.js";
 import { on } from "./state.js";
@@ -22,8 +22,8 @@ function beep(times) {
   }
 }
 
-function listen() {
-  const alarms = sounding();
+function checkAlarms() {
+  const alarms = audibleAlarms();
   const isNew = alarms.some(({ id }) => !heard.has(id));
   heard = new Set(alarms.map(({ id }) => id));
   if (!isPressed(button)) return;
@@ -31,12 +31,12 @@ function listen() {
   if (isNew || (serious && performance.now() - beepedAt > REPEAT_MS)) beep(serious ? 3 : 1);
 }
 
-// Never remembered: a browser stays silent until a click, and the button must not promise a sound.
+// This setting is not saved. A browser stays silent until a click, so the button would promise too much.
 button.onclick = () => {
   press(button);
   button.textContent = isPressed(button) ? "Sound on" : "Sound off";
   audio ??= new AudioContext();
   if (isPressed(button)) beep(1);
 };
-on("live", listen);
-setInterval(listen, 1000);
+on("live", checkAlarms);
+setInterval(checkAlarms, 1000);

@@ -1,14 +1,14 @@
 // The view of the ions that the peak list lacks.
-import { get, loader } from "./api.js";
-import { saveCsv } from "./csv.js";
-import { byId, element, fill, notice, setText } from "./dom.js";
-import { dayAndClock, number } from "./format.js";
-import { unitText } from "./state.js";
+import { get, makeLoader } from "../shared/api.js";
+import { saveCsv } from "../shared/csv.js";
+import { byId, element, fill, notice, setText } from "../shared/dom.js";
+import { dayAndClock, number } from "../shared/format.js";
+import { unitText } from "../shared/state.js";
 
 let ions = [];
 let version;
 
-const load = loader(async () => {
+const load = makeLoader(async () => {
   const answer = await get("unlisted");
   ions = answer.ions;
   setText(byId("unlisted-note"), ions.length
@@ -17,7 +17,7 @@ const load = loader(async () => {
   fill(byId("unlisted-list"), ions, () => ions.map(card));
 });
 
-/** The clipboard is closed to a page that comes over plain HTTP from another machine. */
+/** Copies a row. The clipboard API is blocked for a page that comes over plain HTTP from another machine. */
 async function copy(code) {
   getSelection().selectAllChildren(code);
   try {
@@ -53,7 +53,7 @@ export default {
   load,
   update(live) {
     if (live.reset || live.ions_version !== version || live.events.some((event) => event.type === "unlisted_ions")) load();
-    else load.ifOlder(Infinity);
+    else load.ifOlderThan(Infinity);
     version = live.ions_version;
   },
 };

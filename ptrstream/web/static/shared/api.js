@@ -1,9 +1,9 @@
 // Requests to the daemon. The URLs are relative, so the page also works behind a proxy's prefix.
 import { notice } from "./dom.js";
 
-const GIVE_UP_MS = 20000;
+const TIMEOUT_MS = 20000;
 
-export class Refusal extends Error {
+export class HttpError extends Error {
   constructor(status, text) {
     super(text);
     this.status = status;
@@ -17,8 +17,8 @@ export function url(route, parameters = {}) {
 }
 
 async function request(address, options = {}) {
-  const reply = await fetch(address, { ...options, signal: AbortSignal.timeout(GIVE_UP_MS) });
-  if (!reply.ok) throw new Refusal(reply.status, (await reply.text()).trim().slice(0, 300));
+  const reply = await fetch(address, { ...options, signal: AbortSignal.timeout(TIMEOUT_MS) });
+  if (!reply.ok) throw new HttpError(reply.status, (await reply.text()).trim().slice(0, 300));
   return reply.json();
 }
 
@@ -29,10 +29,11 @@ export const post = (route, body) => request(`api/v1/${route}`, {
 });
 
 /**
- * Makes a view's `load` safe to call at any rate: one runs at a time, and a call meanwhile runs it once more.
+ * Wraps a view's `load` so that it can be called at any rate. Only one call runs at a time,
+ * and calls that come meanwhile make it run once more afterwards.
  * `failed` stays set until a load succeeds, so that the view can try again.
  */
-export function loader(load) {
+export function makeLoader(load) {
   let again = false;
   async function run() {
     again = true;
@@ -50,6 +51,6 @@ export function loader(load) {
     }
     run.busy = false;
   }
-  run.ifOlder = (ms) => { if (!run.busy && (run.failed || performance.now() - run.at > ms)) run(); };
+  run.ifOlderThan = (ms) => { if (!run.busy && (run.failed || performance.now() - run.at > ms)) run(); };
   return Object.assign(run, { busy: false, failed: false, at: -Infinity });
 }

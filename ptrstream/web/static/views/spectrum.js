@@ -1,33 +1,33 @@
-// The view of the last spectrum, with what the engine made of it.
-import { get, loader } from "./api.js";
-import { saveCsv } from "./csv.js";
-import { byId, fillTable, isPressed, press, setText } from "./dom.js";
-import { explainFlags, splitFlags } from "./flags.js";
-import { dayAndClock, number } from "./format.js";
-import { axis, label, message, plotter } from "./plot.js";
-import { ionSearch } from "./search.js";
-import { ionNamed, state, unitText } from "./state.js";
-import { colour } from "./theme.js";
+// The view of the last spectrum, with the baseline, the fit and the windows.
+import { get, makeLoader } from "../shared/api.js";
+import { saveCsv } from "../shared/csv.js";
+import { byId, fillTable, isPressed, press, setText } from "../shared/dom.js";
+import { explainFlags, splitFlags } from "../shared/flags.js";
+import { dayAndClock, number } from "../shared/format.js";
+import { axis, label, message, makePlotter } from "../shared/plot.js";
+import { ionSearch } from "../shared/search.js";
+import { ionNamed, state, unitText } from "../shared/state.js";
+import { colour } from "../shared/theme.js";
 
-const MOST_DRAWN = 40;
-const MOST_NAMED = 10;
+const MAX_DRAWN = 40;
+const MAX_NAMED = 10;
 
 const target = byId("spectrum-plot");
-const plot = plotter(target, show);
+const plot = makePlotter(target, show);
 const [logButton, holdButton] = [byId("spectrum-log"), byId("spectrum-hold")];
 let range = null;
 let data = null;
-let absence = "";
+let whyNoSpectrum = "";
 let top = 0;
 let marked = null;
 let chemistry;
 
-const load = loader(async () => {
+const load = makeLoader(async () => {
   try {
     data = await get("spectrum", { low: range?.[0], high: range?.[1], chemistry, points: Math.min(2 * Math.max(target.clientWidth, 300), 3000) });
   } catch (error) {
     if (error.status !== 404) throw error;
-    [data, absence] = [null, error.message];
+    [data, whyNoSpectrum] = [null, error.message];
   }
   await draw();
 });
@@ -40,15 +40,15 @@ function show(wanted) {
 }
 
 function goTo(ion) {
-  const reach = state.list.counted ? Math.min(Math.max(ion.mz / 800, 0.05), 0.5) : ion.mz * 4e-5;
+  const halfWidth = state.list.counted ? Math.min(Math.max(ion.mz / 800, 0.05), 0.5) : ion.mz * 4e-5;
   chemistry = ion.name?.split("@")[1];
-  show([ion.mz - reach, ion.mz + reach]);
+  show([ion.mz - halfWidth, ion.mz + halfWidth]);
 }
 
 function zoom(factor) {
   if (!data) return;
-  const [middle, reach] = [(data.low + data.high) / 2, factor * (data.high - data.low) / 2];
-  if (range || factor < 1) show(reach > 500 ? null : [middle - reach, middle + reach]);
+  const [middle, halfWidth] = [(data.low + data.high) / 2, factor * (data.high - data.low) / 2];
+  if (range || factor < 1) show(halfWidth > 500 ? null : [middle - halfWidth, middle + halfWidth]);
 }
 
 function step(direction) {
@@ -57,24 +57,24 @@ function step(direction) {
   if (beyond.length) goTo(beyond[0]);
 }
 
-function heights() {
+function heightAxis() {
   const highest = Math.max(...data.signal, ...data.fit ?? [], ...data.threshold?.signal ?? [], 1e-3);
-  // The scale stays while the peak fits it, or noise would make the whole plot breathe.
+  // The scale stays while the peak fits it, or noise would make the whole plot jump.
   if (highest > top || highest < top / 3) top = highest * 1.3;
   if (!isPressed(logButton)) return { range: [-0.02 * top, top] };
   const lowest = Math.min(...data.signal.filter((value) => value > 0), top / 100);
   return { type: "log", dtick: 1, exponentformat: "power", range: [Math.floor(Math.log10(Math.max(lowest, top / 1e7))), Math.log10(top) + 0.4] };
 }
 
-/** A stick's foot is just above zero, which a log axis cannot show. */
+/** Returns the line of the sticks. Each starts just above zero, because a log axis cannot show zero. */
 const sticks = () => ({ x: data.mz.flatMap((mz) => [mz, mz, null]), y: data.signal.flatMap((height) => [top * 1e-9, height, null]) });
 
-function names(peaks) {
+function peakLabels(peaks) {
   const letterMz = 7.5 * (data.high - data.low) / (target.clientWidth - 70);
-  const reach = (peak) => letterMz * (Math.min(peak.name.length, 20) + 1) / 2;
+  const halfWidth = (peak) => letterMz * (Math.min(peak.name.length, 20) + 1) / 2;
   const placed = [];
   for (const peak of peaks.filter(({ mz, cps }) => mz >= data.low && mz <= data.high && (range || cps > 0)).sort((a, b) => b.cps - a.cps)) {
-    if (placed.length < MOST_NAMED && placed.every((other) => Math.abs(other.mz - peak.mz) > reach(other) + reach(peak))) placed.push(peak);
+    if (placed.length < MAX_NAMED && placed.every((other) => Math.abs(other.mz - peak.mz) > halfWidth(other) + halfWidth(peak))) placed.push(peak);
   }
   return placed.map((peak) => ({
     text: label(peak.name, 20), x: peak.mz, y: 1, yref: "paper", ax: 0, ay: -20, arrowhead: 2, arrowwidth: 1, arrowcolor: colour("soft"),
@@ -82,13 +82,13 @@ function names(peaks) {
 }
 
 async function draw() {
-  const close = data?.peaks.length <= MOST_DRAWN && range ? data.peaks : [];
+  const close = data?.peaks.length <= MAX_DRAWN && range ? data.peaks : [];
   fillTable(byId("spectrum-peaks"), ["ion", "#m/z", "#window", state.list.counted ? "#cps" : "#intensity", "flags"], close.map((peak) => [
     peak.name, peak.mz.toFixed(4), peak.low == null ? "–" : [peak.low, peak.high].map((mz) => mz.toFixed(peak.high - peak.low < 0.005 ? 5 : 3)).join("–"),
     number(peak.cps), splitFlags(peak.flags).join(", "),
   ]));
   explainFlags(byId("spectrum-flags"), close.flatMap((peak) => splitFlags(peak.flags)));
-  setText(byId("spectrum-note"), data ? `${dayAndClock(data.time_ms)} UTC${data.spectra > 1 ? `, mean of ${data.spectra} spectra` : ""}${isPressed(holdButton) ? ", held" : ""}` : absence);
+  setText(byId("spectrum-note"), data ? `${dayAndClock(data.time_ms)} UTC${data.spectra > 1 ? `, mean of ${data.spectra} spectra` : ""}${isPressed(holdButton) ? ", held" : ""}` : whyNoSpectrum);
   if (!data) return plot([], message("No spectrum to show."));
   setText(byId("spectrum-level"), data.baseline ? "baseline" : "noise threshold");
   const line = (name, y, color, more) => ({ name, x: data.mz, y: y ?? [], mode: "lines", line: { color: colour(color), width: 1.5, ...more } });
@@ -107,9 +107,9 @@ async function draw() {
       : line("baseline", data.baseline, "ion0", { dash: "dash" }),
   ], {
     xaxis: axis({ range: [data.low, data.high], title: { text: "m/z", standoff: 4 }, hoverformat: ".4f" }),
-    yaxis: axis({ ...heights(), fixedrange: true, title: { text: state.list.counted ? "cps per sample" : `intensity, ${unitText("cps")}`, standoff: 4 } }),
+    yaxis: axis({ ...heightAxis(), fixedrange: true, title: { text: state.list.counted ? "cps per sample" : `intensity, ${unitText("cps")}`, standoff: 4 } }),
     shapes: path ? [{ type: "path", path, yref: "paper", fillcolor: colour("zero"), line: { width: 0 }, layer: "below" }] : [],
-    annotations: names(marked ? [{ name: marked.toFixed(4), mz: marked, cps: Infinity }, ...data.peaks] : data.peaks), margin: { l: 62, r: 14, t: 34, b: 46 },
+    annotations: peakLabels(marked ? [{ name: marked.toFixed(4), mz: marked, cps: Infinity }, ...data.peaks] : data.peaks), margin: { l: 62, r: 14, t: 34, b: 46 },
   });
 }
 
@@ -134,6 +134,6 @@ export default {
     else load();
   },
   update(live) {
-    if (!live.stale && !isPressed(holdButton) && !plot.isBeingRead()) load.ifOlder(range ? 500 : 2500);
+    if (!live.stale && !isPressed(holdButton) && !plot.isBeingRead()) load.ifOlderThan(range ? 500 : 2500);
   },
 };

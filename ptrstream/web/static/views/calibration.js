@@ -1,21 +1,21 @@
 // The view of past zeros and calibrations, and of the sensitivities in use.
-import { get, loader } from "./api.js";
-import { saveCsv } from "./csv.js";
-import { byId, fillTable } from "./dom.js";
-import { dayAndClock, iso, number } from "./format.js";
-import { axis, label, message, plotter, toAxis } from "./plot.js";
-import { state } from "./state.js";
-import { colour } from "./theme.js";
+import { get, makeLoader } from "../shared/api.js";
+import { saveCsv } from "../shared/csv.js";
+import { byId, fillTable } from "../shared/dom.js";
+import { dayAndClock, iso, number } from "../shared/format.js";
+import { axis, label, message, makePlotter, toAxis } from "../shared/plot.js";
+import { state } from "../shared/state.js";
+import { colour } from "../shared/theme.js";
 
 const TYPES = ["zero", "calibration", "calibration_rejected"];
 const SYMBOLS = ["circle", "square", "diamond", "triangle-up", "triangle-down"];
 
 const perPpb = () => (state.list.counted ? "ncps/ppb" : "norm. intensity/ppb");
-const plot = plotter(byId("calibration-plot"));
+const plot = makePlotter(byId("calibration-plot"));
 let measured = [];
 
-const load = loader(async () => {
-  // Asked apart, or frequent zeros would crowd out the calibrations.
+const load = makeLoader(async () => {
+  // These are fetched separately, because frequent zeros would push the calibrations past the limit.
   const [zeros, calibrations, list] = await Promise.all([
     get("events", { type: "zero", limit: 30, ion: "" }), get("events", { type: TYPES.slice(1), limit: 300 }), get("ions"),
   ]);
@@ -55,5 +55,5 @@ byId("calibration-csv").onclick = () => saveCsv("calibrations", ["time", "compou
 
 export default {
   load, draw,
-  update: (live) => (live.reset || live.events.some(({ type }) => TYPES.includes(type)) ? load() : load.ifOlder(Infinity)),
+  update: (live) => (live.reset || live.events.some(({ type }) => TYPES.includes(type)) ? load() : load.ifOlderThan(Infinity)),
 };

@@ -1,6 +1,6 @@
-// Light or dark: as the device has it, until the user chooses.
+// The light and the dark theme. The page follows the device until the user chooses one.
 import { byId } from "./dom.js";
-import { recall, remember, tell } from "./state.js";
+import { loadSetting, saveSetting, emit } from "./state.js";
 
 const root = document.documentElement;
 const device = matchMedia("(prefers-color-scheme: dark)");
@@ -11,12 +11,12 @@ export const isDark = () => root.dataset.theme === "dark";
 function apply(theme) {
   root.dataset.theme = theme ?? (device.matches ? "dark" : "light");
   byId("theme").textContent = isDark() ? "Light" : "Dark";
-  tell("theme");
+  emit("theme");
 }
 
 byId("theme").onclick = () => {
   apply(isDark() ? "light" : "dark");
-  remember("theme", isDark() === device.matches ? null : root.dataset.theme);
+  saveSetting("theme", isDark() === device.matches ? null : root.dataset.theme);
 };
-device.onchange = () => apply(recall("theme"));
-apply(recall("theme"));
+device.onchange = () => apply(loadSetting("theme"));
+apply(loadSetting("theme"));

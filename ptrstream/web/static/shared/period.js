@@ -1,6 +1,6 @@
-// The stretch of time that the traces and the track show, and its buttons.
+// The period of time that the traces and the track show, and its buttons.
 import { element, press } from "./dom.js";
-import { on, state, tell } from "./state.js";
+import { on, state, emit } from "./state.js";
 
 const SPANS = [["1 min", 60], ["5 min", 300], ["15 min", 900], ["1 h", 3600], ["6 h", 21600], ["24 h", 86400], ["7 days", 604800]];
 const SHORTEST_MS = 2000;
@@ -11,7 +11,7 @@ let endMs = null;
 
 export const isFollowing = () => endMs == null;
 
-/** The instrument's own clock. In a silence it runs on, but not so far that the last data leave the view. */
+/** Returns the time by the instrument's clock. Without spectra it runs on, but keeps the last data in view. */
 function nowMs() {
   const { live } = state;
   if (live?.last_ms == null) return state.list.last_ms ?? live?.now_ms ?? Date.now();
@@ -27,12 +27,13 @@ export function period() {
 function set(span, end) {
   spanMs = Math.min(Math.max(span, SHORTEST_MS), LONGEST_MS);
   endMs = end == null ? null : Math.max(end, spanMs);
-  tell("period");
+  emit("period");
 }
 
 export const showPeriod = (start, end) => set(end - start, end);
 export const follow = () => set(Math.max(spanMs, 60e3), null);
 
+/** Shifts the period by `share` of its length, and stretches it by `factor`. */
 function move(share, factor) {
   const end = period().end + spanMs * (share + (factor - 1) / 2);
   set(spanMs * factor, end >= nowMs() || (isFollowing() && !share) ? null : end);

@@ -1,10 +1,10 @@
-// The shaded stretches behind the traces.
-import { label, toAxis } from "./plot.js";
-import { colour } from "./theme.js";
+// The shaded bands behind the traces: plumes, zeros, calibrations, other inlets and gaps.
+import { label, toAxis } from "../shared/plot.js";
+import { colour } from "../shared/theme.js";
 
 const LETTER_PX = 7;
 
-/** Closed plumes, and the newest one if it is still under way. `events` are newest first. */
+/** Returns the plumes that have ended, and the newest one if it is still under way. `events` are newest first. */
 export function plumesOf(events) {
   const closed = new Set(events.filter((event) => event.type === "plume").map((event) => event.data.id));
   // An onset whose end was never stored must not shade everything after it.
@@ -15,13 +15,14 @@ export function plumesOf(events) {
   }));
 }
 
+/** Returns the shapes and labels of the bands, for a plotly layout. */
 export function bands(data, plumes, { start, end }, widthPx) {
   const pixelMs = (end - start) / widthPx;
   const kindOf = (mode) => (mode === "zero" || mode === "calibration" ? mode : "other");
   const named = (plume) => (plume.source && plume.source.name !== "unknown" ? plume.source.name : "plume");
   const all = [
     ...data.gaps.map((gap) => [gap, "gap", "no data"]),
-    ...data.periods.filter(({ mode }) => mode !== "ambient").map((stretch) => [stretch, kindOf(stretch.mode), stretch.mode]),
+    ...data.periods.filter(({ mode }) => mode !== "ambient").map((period) => [period, kindOf(period.mode), period.mode]),
     ...plumes.map((plume) => [plume, "plume", named(plume)]),
   ].filter(([band]) => band.end_ms >= start && band.start_ms < end).sort((a, b) => a[0].start_ms - b[0].start_ms);
 
@@ -34,9 +35,9 @@ export function bands(data, plumes, { start, end }, widthPx) {
     const to = Math.min(Math.max(band.end_ms, from + pixelMs), end);
     const [left, right] = [from, to].map((ms) => toAxis(ms).replace("T", "_"));
     paths[kind] = `${paths[kind] ?? ""}M${left},0L${right},0L${right},1L${left},1Z`;
-    const [middle, reach] = [(from + to) / 2, (Math.min(text.length, 22) + 1) * LETTER_PX * pixelMs / 2];
-    if (to - from > 6 * pixelMs && middle - reach >= freeFromMs && middle + reach < end + 14 * pixelMs) {
-      freeFromMs = middle + reach;
+    const [middle, halfWidth] = [(from + to) / 2, (Math.min(text.length, 22) + 1) * LETTER_PX * pixelMs / 2];
+    if (to - from > 6 * pixelMs && middle - halfWidth >= freeFromMs && middle + halfWidth < end + 14 * pixelMs) {
+      freeFromMs = middle + halfWidth;
       annotations.push({
         text: label(text, 22), x: toAxis(middle), y: 1, yref: "paper", yanchor: "bottom", showarrow: false,
         font: { size: 12, color: colour("soft") },

@@ -2,9 +2,9 @@
 import { element } from "./dom.js";
 import { state } from "./state.js";
 
-const MOST_MATCHES = 7;
+const MAX_MATCHES = 7;
 
-/** Lower is better; Infinity is no match. */
+/** Returns how badly an ion matches the query. Lower is better, and Infinity is no match. */
 function distance(ion, query) {
   const texts = [ion.name, ion.ion ?? ""].map((text) => text.toLowerCase());
   if (texts.includes(query)) return -1;
@@ -29,7 +29,7 @@ export function ionSearch(target, onPick) {
   input.oninput = input.onfocus = () => {
     const query = input.value.trim().toLowerCase();
     const found = state.list.ions.map((ion) => [query ? distance(ion, query) : 0, ion])
-      .filter(([off]) => off < Infinity).sort((a, b) => a[0] - b[0]).slice(0, MOST_MATCHES);
+      .filter(([off]) => off < Infinity).sort((a, b) => a[0] - b[0]).slice(0, MAX_MATCHES);
     const buttons = found.map(([, ion]) => element("button", { onclick: () => pick(ion) },
       element("b", {}, ion.name), ` ${ion.mz.toFixed(3)} ${ion.ion ?? ""}`));
     matches.replaceChildren(...buttons.length ? buttons : [element("p", {}, "No such ion on the peak list.")]);

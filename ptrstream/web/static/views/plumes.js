@@ -1,29 +1,29 @@
-// The view of the plumes: a list, and the fingerprint of one.
-import { get, loader } from "./api.js";
+// The view of the plumes: a list of all, and the ions of the chosen one.
+import { get, makeLoader } from "../shared/api.js";
+import { saveCsv } from "../shared/csv.js";
+import { byId, element, fill, fillTable, press, setText } from "../shared/dom.js";
+import { clock, dayAndClock, duration, number, withError } from "../shared/format.js";
+import { showPeriod } from "../shared/period.js";
+import { axis, label, makePlotter } from "../shared/plot.js";
+import { choose } from "../shared/state.js";
+import { colour } from "../shared/theme.js";
 import { plumesOf } from "./bands.js";
-import { saveCsv } from "./csv.js";
-import { byId, element, fill, fillTable, press, setText } from "./dom.js";
-import { clock, dayAndClock, duration, number, withError } from "./format.js";
-import { showPeriod } from "./period.js";
-import { axis, label, plotter } from "./plot.js";
-import { choose } from "./state.js";
-import { colour } from "./theme.js";
 
-const MOST_BARS = 12;
+const MAX_BARS = 12;
 const ENDINGS = { step: "It ended as a lasting step, which is the new background.", interrupted: "It was cut short, so its area is too small." };
 
-const plot = plotter(byId("plume-plot"));
+const plot = makePlotter(byId("plume-plot"));
 let plumes = [];
 let picked = null;
 let unseen = 0;
 
-const load = loader(async () => {
+const load = makeLoader(async () => {
   plumes = plumesOf((await get("events", { type: ["plume", "plume_onset"], limit: 100 })).events);
   unseen = 0;
   await draw();
 });
 
-/** Strongest first. An object would put names that look like numbers before the others. */
+/** Returns the ions, strongest first. The order in the object is no use: it puts names like numbers first. */
 const ionsOf = (plume) => (plume.open ? [] : Object.entries(plume.ions).map(([name, values]) => ({ ...values, name }))
   .sort((a, b) => (b.unit === "ppb") - (a.unit === "ppb") || b.enhancement - a.enhancement));
 const namesOf = (plume) => (plume.open ? plume.ions ?? [] : ionsOf(plume).map((ion) => ion.name));
@@ -71,7 +71,7 @@ async function draw() {
   fillTable(byId("plume-ions"), ["ion", "#peak rise", "#background", "#area", `#ratio to ${plume?.tracer ?? "tracer"}`], ions.map((ion) => [
     ion.name, `${number(ion.enhancement)} ${ion.unit}`, number(ion.background), `${number(ion.area)} ${ion.unit}·s`, withError(ion.ratio, ion.ratio_err),
   ]));
-  const bars = ions.filter((ion) => ion.unit === ions[0].unit).slice(0, MOST_BARS);
+  const bars = ions.filter((ion) => ion.unit === ions[0].unit).slice(0, MAX_BARS);
   Object.assign(byId("plume-plot"), { hidden: !bars.length }).style.height = `${60 + 30 * bars.length}px`;
   const places = bars.map((_, n) => -n);
   await plot([{
@@ -102,6 +102,6 @@ export default {
     unseen += live.events.filter((event) => event.type === "plume_onset").length;
     if (picked != null) showButton();
     else if (live.reset || live.events.some((event) => event.type.startsWith("plume"))) load();
-    else load.ifOlder(Infinity);
+    else load.ifOlderThan(Infinity);
   },
 };

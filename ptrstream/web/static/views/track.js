@@ -1,23 +1,23 @@
 // The view of the GPS track, at equal scale east and north and coloured by one ion.
-import { get, loader } from "./api.js";
-import { saveCsv } from "./csv.js";
-import { byId, setText } from "./dom.js";
-import { flagNames } from "./flags.js";
-import { dayAndClock, iso, number } from "./format.js";
-import { isFollowing, period, periodButtons } from "./period.js";
-import { axis, message, plotter } from "./plot.js";
-import { ionSearch } from "./search.js";
-import { ionNamed, state, unitText } from "./state.js";
-import { colour, isDark } from "./theme.js";
+import { get, makeLoader } from "../shared/api.js";
+import { saveCsv } from "../shared/csv.js";
+import { byId, setText } from "../shared/dom.js";
+import { flagNames } from "../shared/flags.js";
+import { dayAndClock, iso, number } from "../shared/format.js";
+import { isFollowing, period, periodButtons } from "../shared/period.js";
+import { axis, message, makePlotter } from "../shared/plot.js";
+import { ionSearch } from "../shared/search.js";
+import { ionNamed, state, unitText } from "../shared/state.js";
+import { colour, isDark } from "../shared/theme.js";
 
 const KM_PER_DEGREE = 111.195;
 
-const plot = plotter(byId("track-plot"));
+const plot = makePlotter(byId("track-plot"));
 let picked = null;
 let data = null;
 let origin = null;
 
-const load = loader(async () => {
+const load = makeLoader(async () => {
   const ion = ionNamed(picked)?.name ?? state.chosen[0];
   data = ion == null ? null : await get("track", { ion, value: state.unit, ...period() });
   await draw();
@@ -64,6 +64,6 @@ byId("track-csv").onclick = () => data && saveCsv("track", ["time", "latitude", 
 export default {
   load, draw,
   update() {
-    if (!plot.isBeingRead()) load.ifOlder(isFollowing() ? (data?.step_s ? 15000 : 2500) : Infinity);
+    if (!plot.isBeingRead()) load.ifOlderThan(isFollowing() ? (data?.step_s ? 15000 : 2500) : Infinity);
   },
 };

@@ -1,19 +1,20 @@
-// What the views share, and the signals by which they hear of changes:
-// live (an answer), standing (live or lost), choice (ions or unit), period, theme.
+// The state that the views share, and the signals that announce its changes:
+//   live: the live feed has answered.        connection: the page has become live, late or lost.
+//   choice: the ions or the unit changed.    period: the period changed.    theme: the colours changed.
 import { notice } from "./dom.js";
 
-const MOST_IONS = 8;
+const MAX_IONS = 8;
 const signals = new EventTarget();
 
 export const on = (name, listener) => signals.addEventListener(name, (event) => listener(event.detail));
-export const tell = (name, detail) => signals.dispatchEvent(new CustomEvent(name, { detail }));
+export const emit = (name, detail) => signals.dispatchEvent(new CustomEvent(name, { detail }));
 
 // A browser may refuse storage; the page then forgets its settings and works on.
-export function recall(key) {
+export function loadSetting(key) {
   try { return JSON.parse(localStorage.getItem(`ptrstream.${key}`)); } catch { return null; }
 }
 
-export function remember(key, value) {
+export function saveSetting(key, value) {
   try { localStorage.setItem(`ptrstream.${key}`, JSON.stringify(value)); } catch { /* see above */ }
 }
 
@@ -21,16 +22,17 @@ export const state = {
   list: { ions: [], flag_names: [], counted: true },
   live: null,
   chosen: [],
-  unit: recall("unit") === "cps" ? "cps" : "ppb",
+  unit: loadSetting("unit") === "cps" ? "cps" : "ppb",
 };
 
-/** A unit in words. The values that the API names cps may be intensities, in arbitrary units. */
+/** Returns the text for a unit. The values that the API names cps may be intensities, in arbitrary units. */
 export const unitText = (unit = state.unit) => (unit === "cps" && !state.list.counted ? "a.u." : unit);
 
 export const ionNamed = (name) => state.list.ions.find((ion) => ion.name === name);
 
-let unitIsChosen = recall("unit") != null;
+let unitIsChosen = loadSetting("unit") != null;
 
+/** Chooses the ions that a new visitor sees first. */
 function firstChoice(listed) {
   const measured = listed.filter((ion) => ion.cps != null);
   const ions = measured.length ? measured : listed;
@@ -46,27 +48,28 @@ function firstUnit(ions) {
   return has("cps") && !has("ppb") ? "cps" : "ppb";
 }
 
+/** Takes a new answer of the route `ions`, and keeps those chosen ions that are still listed. */
 export function setList(list) {
   state.list = list;
   document.querySelector("#unit [value=cps]").textContent = list.counted ? "cps" : "intensity";
-  const kept = [...state.chosen.length ? state.chosen : [recall("ions")].flat()].filter(ionNamed);
+  const kept = [...state.chosen.length ? state.chosen : [loadSetting("ions")].flat()].filter(ionNamed);
   const chosen = kept.length ? kept : firstChoice(list.ions);
   const unit = unitIsChosen ? state.unit : firstUnit(list.ions);
   const changed = JSON.stringify([chosen, unit]) !== JSON.stringify([state.chosen, state.unit]);
   Object.assign(state, { chosen, unit });
   document.querySelector("#unit").value = unit;
-  if (changed) tell("choice");
+  if (changed) emit("choice");
 }
 
 export function choose(names, unit) {
   const chosen = [...new Set(names)].filter(ionNamed);
-  if (chosen.length > MOST_IONS) return notice(`At most ${MOST_IONS} ions are shown. Remove one first.`);
+  if (chosen.length > MAX_IONS) return notice(`At most ${MAX_IONS} ions are shown. Remove one first.`);
   state.chosen = chosen;
-  remember("ions", chosen);
+  saveSetting("ions", chosen);
   if (unit) {
     state.unit = unit;
     unitIsChosen = true;
-    remember("unit", unit);
+    saveSetting("unit", unit);
   }
-  tell("choice");
+  emit("choice");
 }

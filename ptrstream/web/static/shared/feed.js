@@ -1,10 +1,10 @@
-// Asks the daemon for news once a second, and says at the top whether what is shown is live.
+// The live feed. It asks the daemon for new data once a second, and shows at the top whether the page is live.
 import { get } from "./api.js";
 import { byId, setText } from "./dom.js";
 import { clock, dayAndClock, duration } from "./format.js";
-import { setList, state, tell } from "./state.js";
+import { setList, state, emit } from "./state.js";
 
-const EVERY_MS = 1000;
+const POLL_MS = 1000;
 const UNANSWERED_MS = 4000;
 const LATE_S = 60;
 
@@ -15,7 +15,7 @@ let listVersion = null;
 
 const selection = () => JSON.stringify([state.chosen, state.unit]);
 
-async function ask() {
+async function poll() {
   const began = performance.now();
   try {
     const asked = selection();
@@ -29,21 +29,22 @@ async function ask() {
     // An answer for other ions or another unit is not used; the same cursor fetches it again.
     if (asked === selection()) {
       cursor = live.cursor;
-      tell("live", live);
+      emit("live", live);
     }
     failure = null;
   } catch (error) {
     failure = error;
-    // The daemon may come back with another store, where neither cursor nor ions mean anything.
+    // The daemon may come back with another store, for which the cursor and the list of ions do not hold.
     cursor = listVersion = null;
     if (error.status === 400) state.chosen = [];
     if (error.status === 401) return location.reload();
   }
   show();
-  setTimeout(ask, Math.max(EVERY_MS - (performance.now() - began), 100));
+  setTimeout(poll, Math.max(POLL_MS - (performance.now() - began), 100));
 }
 
-function standing() {
+/** Returns the state (live, late, lost or waiting), a headline and a detail. */
+function connectionState() {
   const { live } = state;
   const waitedMs = performance.now() - answeredAt;
   const last = live?.last_ms == null ? "" : ` Last spectrum ${dayAndClock(live.last_ms)} UTC.`;
@@ -63,19 +64,19 @@ function standing() {
 }
 
 function show() {
-  const [kind, headline, detail] = standing();
+  const [kind, headline, detail] = connectionState();
   const changed = document.body.dataset.state !== kind;
   document.body.dataset.state = kind;
   setText(byId("state"), headline);
   setText(byId("detail"), detail);
   document.title = `${kind === "live" ? "" : `${headline} · `}${state.live?.instrument ?? "ptrstream"}`;
-  if (changed) tell("standing", kind);
+  if (changed) emit("connection", kind);
 }
 
 export const isLost = () => document.body.dataset.state === "lost";
 
 export function startFeed() {
-  ask();
+  poll();
   // A request that hangs gives no error, so the time since the last answer is watched too.
   setInterval(show, 500);
 }

@@ -1,10 +1,10 @@
 // The view of the instrument's and the daemon's state.
-import { get, loader } from "./api.js";
-import { saveCsv } from "./csv.js";
-import { byId, element, fill, fillTable } from "./dom.js";
-import { explainFlags, splitFlags } from "./flags.js";
-import { duration, number } from "./format.js";
-import { setTile, tile } from "./tiles.js";
+import { get, makeLoader } from "../shared/api.js";
+import { saveCsv } from "../shared/csv.js";
+import { byId, element, fill, fillTable } from "../shared/dom.js";
+import { explainFlags, splitFlags } from "../shared/flags.js";
+import { duration, number } from "../shared/format.js";
+import { setTile, tile } from "../shared/tiles.js";
 
 const scaled = (value, factor) => number(value == null ? null : value * factor);
 const total = (counts) => Object.values(counts ?? {}).reduce((sum, count) => sum + count, 0);
@@ -30,7 +30,7 @@ const cards = CARDS.map(([name]) => tile(element("span", { className: "name" }, 
 byId("health-cards").append(...cards);
 let rows = [];
 
-const load = loader(async () => {
+const load = makeLoader(async () => {
   const report = await get("health");
   CARDS.forEach(([, read], n) => {
     const [value, unit, remark = ""] = read(report);
@@ -39,8 +39,8 @@ const load = loader(async () => {
   const findings = [
     ...report.problems.map((text) => ["critical", `▲ Problem: ${text}`]), ...report.warnings.map((text) => ["warning", `◆ Warning: ${text}`]),
   ];
-  const quiet = `No fault in the daemon or the last spectrum. Running for ${duration(report.uptime_s)}.`;
-  fill(byId("health-verdict"), findings.length ? findings : [["", quiet]], (lines) =>
+  const allWell = `No fault in the daemon or the last spectrum. Running for ${duration(report.uptime_s)}.`;
+  fill(byId("health-verdict"), findings.length ? findings : [["", allWell]], (lines) =>
     lines.map(([className, text]) => element("p", { className }, text)));
   explainFlags(byId("health-flags"), splitFlags(report.flags));
   rows = [["derived", report.values], ["channel", report.channels], ["backlog", report.backlog]]
@@ -51,4 +51,4 @@ const load = loader(async () => {
 
 byId("health-csv").onclick = () => saveCsv("health", ["kind", "name", "value"], rows);
 
-export default { load, update: () => load.ifOlder(1500) };
+export default { load, update: () => load.ifOlderThan(1500) };

@@ -26,10 +26,10 @@ const MEANINGS = {
   mode_unknown: "The channel that tells the mode has no value, so the last mode is kept.",
   time_zone_assumed: "The file's time has no zone and was taken as UTC.",
   intensity: "The signals are intensities in the instrument's own units (a.u.), not counts.",
-  final: "Quantified with hindsight, by ptrstream finalize.",
+  final: "Quantified again afterwards, by ptrstream finalize.",
   excluded: "In a period that the config excludes from the final values.",
 };
-// These hold for hours on end. Marked on every point, they would hide the flags that single one out.
+// These flags last for hours. If every point were marked for them, the rare flags would be hard to see.
 const LASTING = new Set([
   "k_assumed", "beyond_curve", "no_zero", "no_calibration", "scale_unknown", "time_zone_assumed", "dead_time_unknown",
   "unresolved", "shape_assumed", "final", "intensity",

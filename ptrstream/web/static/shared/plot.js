@@ -7,7 +7,7 @@ const READING_MS = 2500;
 // On a touch screen a drag must scroll the page; buttons zoom instead.
 const touch = matchMedia("(pointer: coarse)").matches;
 
-// Loaded beside the page and not before it: over a slow link, numbers and alarms come first.
+// Plotly loads in the background, so that on a slow link the numbers and alarms come first.
 const plotly = new Promise(function fetchScript(resolve) {
   const onerror = () => {
     notice("The plots could not be loaded. Trying again.");
@@ -17,9 +17,9 @@ const plotly = new Promise(function fetchScript(resolve) {
 });
 
 /** Plotly reads tags and links in every label, so users' text must pass through this. */
-export function label(text, most = 40) {
+export function label(text, maxLength = 40) {
   const letters = [...text];
-  const short = letters.length > most ? `${letters.slice(0, most - 1).join("")}…` : text;
+  const short = letters.length > maxLength ? `${letters.slice(0, maxLength - 1).join("")}…` : text;
   return short.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 }
 
@@ -40,9 +40,9 @@ export const message = (text) => ({
 });
 
 /** Returns the function that draws into `target`. `onZoom` gets the new x range, or null for a double click. */
-export function plotter(target, onZoom) {
+export function makePlotter(target, onZoom) {
   let heldUntil = 0;
-  let wired = false;
+  let hasHandlers = false;
   target.addEventListener("pointermove", () => { heldUntil = performance.now() + READING_MS; });
   target.addEventListener("pointerdown", () => { heldUntil = performance.now() + READING_MS; });
   let dragging = false;
@@ -59,14 +59,14 @@ export function plotter(target, onZoom) {
       margin: { l: 56, r: 14, t: 24, b: 46 }, dragmode: touch ? false : "zoom",
       hoverlabel: { bgcolor: colour("card"), font: { color: colour("text") } }, ...layout,
     }, { displayModeBar: false, showTips: false, showAxisRangeEntryBoxes: false, doubleClick: onZoom ? false : "autosize" });
-    if (wired || !onZoom) return;
-    wired = true;
+    if (hasHandlers || !onZoom) return;
+    hasHandlers = true;
     target.on("plotly_relayout", (change) => {
       if ("xaxis.range[0]" in change && "xaxis.range[1]" in change) onZoom([change["xaxis.range[0]"], change["xaxis.range[1]"]]);
     });
     target.on("plotly_doubleclick", () => onZoom(null));
   }
-  /** A redraw would take the label or the zoom box from under the pointer. */
+  /** Returns whether the user is pointing at the plot. A redraw would remove the hover label or the zoom box. */
   draw.isBeingRead = () => dragging || performance.now() < heldUntil;
   return draw;
 }
