@@ -1,14 +1,14 @@
-"""The rules on what is in the air: plumes, levels and averages. Each inlet is judged by itself."""
+"""The rules on what is in the air: plumes, levels and averages. Each inlet has its own alarms."""
 
 import math
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
-from ptrstream.alarms import average
-from ptrstream.alarms.board import Moment, Verdict
-from ptrstream.alarms.memory import Memory, key_of
-from ptrstream.alarms.words import span
+from ptrstream.alarms import sliding_window
+from ptrstream.alarms.memory import RuleMemory, memory_key
+from ptrstream.alarms.states import CheckTime, RuleCheck
+from ptrstream.alarms.words import duration_text
 from ptrstream.chem.compounds import built_in_peaks
 from ptrstream.chem.formula import parse_ion
 from ptrstream.config.sections.alarms import AlarmsConfig, AverageAlarmConfig, LevelAlarmConfig
@@ -16,20 +16,26 @@ from ptrstream.config.sections.modes import AMBIENT, CALIBRATION, ZERO
 from ptrstream.model import CHEMISTRY_MARK, Flag, InputError, Method, Result
 
 _UNSETTLED = Flag.SETTLING | Flag.MODE_UNKNOWN
-_COVERAGE = 0.75
-_BLIND_S = 1_800.0
+_MIN_COVERAGE = 0.75
+"""The share of a window that must be measured for the mean of the measured part to decide."""
+_NO_VALUE_S = 1_800.0
+"""A rule that has had no value for this long raises the alarm ``rule_blind``."""
 _LONGEST_PLUME_S = 7_200.0
+"""The alarm of a plume clears after this time even if the end of the plume is never reported."""
 _SAME_MZ = 0.002
-_REMEMBERED_METHODS = 8
+"""A listed peak without a formula stands for the ion of a rule if it is this close in m/z."""
+_CACHED_METHODS = 8
 
 
-class Air:
-    def __init__(self, settings: AlarmsConfig, memory: Memory) -> None:
+class AirRules:
+    """Checks the plumes of each result, and the user's limits on levels and averages."""
+
+    def __init__(self, settings: AlarmsConfig, memory: RuleMemory) -> None:
         self._settings = settings
         self._memory = memory
         self._limits: tuple[LevelAlarmConfig | AverageAlarmConfig, ...] = (*settings.level, *settings.average)
         self._columns: list[tuple[Method, list[int | None]]] = []
-        self._told: set[str] = set()
+        self._reported_missing: set[str] = set()
         self._sums: dict[str, tuple[float, float]] = {}
         wanted = tuple(_sums_key(limit) + " " for limit in settings.average)
         for key in memory.keys("sums "):
@@ -37,28 +43,35 @@ class Air:
                 memory.put(key, None)
 
     def has_rule_for(self, alarm: Mapping[str, Any]) -> bool:
+        """Return whether the config still has the limit that raised this alarm."""
         if alarm["rule"] == "rule_blind":
             return any(_title(limit) == alarm.get("subject") for limit in self._limits)
         return any(
             (limit.rule, limit.ion, limit.above_ppb, limit.severity)
             == tuple(alarm.get(key) for key in ("rule", "ion", "above_ppb", "severity"))
-            and _samples(limit, alarm.get("subject", ""))
+            and _applies_to(limit, alarm.get("subject", ""))
             for limit in self._limits
         )
 
     def forget_plumes(self) -> None:
-        """The engine has lost its state, and will not end them."""
+        """End the open plumes. Call this when the engine has lost its state and will not end them."""
         self._memory.put("plumes", {mode: [None, 0.0] for mode in self._memory.get("plumes", {})} or None)
 
     def notices(self, result: Result) -> Iterator[str]:
+        """Yield a message, once, for each ion that a rule names and the peak list lacks."""
         if result.method.basis is None or not result.method.basis.chemistry:
             for limit, column in zip(self._limits, self._columns_of(result.method), strict=True):
-                if column is None and CHEMISTRY_MARK not in limit.ion and limit.ion not in self._told:
-                    self._told.add(limit.ion)
+                if (
+                    column is None
+                    and CHEMISTRY_MARK not in limit.ion
+                    and limit.ion not in self._reported_missing
+                ):
+                    self._reported_missing.add(limit.ion)
                     yield f"an alarm rule names {limit.ion!r}, which is not in the peak list"
 
-    def verdicts(self, result: Result, at: Moment) -> Iterator[Verdict]:
-        yield from self._plumes(result, at)
+    def checks(self, result: Result, at: CheckTime) -> Iterator[RuleCheck]:
+        """Check all rules on one result."""
+        yield from self._check_plumes(result, at)
         self._sums.clear()
         for limit, column in zip(self._limits, self._columns_of(result.method), strict=True):
             ppb = math.nan
@@ -66,93 +79,103 @@ class Air:
             if column is not None and is_air:
                 ppb = result.ppb.item(column)
                 if math.isnan(ppb) and result.ion_flags.item(column) & Flag.SATURATED:
-                    # More than the detector can count: too much for any level, but nothing to average.
+                    # A saturated ion is above any level, but has no value that could be averaged.
                     ppb = math.inf if isinstance(limit, LevelAlarmConfig) else ppb
-            judged = not math.isnan(ppb) and _samples(limit, result.mode)
-            blind = None if judged else f"the rule '{_title(limit)}' has had no value for {span(_BLIND_S)}"
-            yield Verdict("rule_blind", blind, _title(limit), _BLIND_S, 0.0)
+            has_value = not math.isnan(ppb) and _applies_to(limit, result.mode)
+            blind = (
+                None
+                if has_value
+                else f"the rule '{_title(limit)}' has had no value for {duration_text(_NO_VALUE_S)}"
+            )
+            yield RuleCheck("rule_blind", blind, _title(limit), _NO_VALUE_S, 0.0)
             if isinstance(limit, AverageAlarmConfig):
                 if math.isfinite(ppb):
-                    yield from self._average(limit, result.mode, ppb, at)
-            elif judged:
-                yield _level(limit, result.mode, ppb)
+                    yield from self._check_average(limit, result.mode, ppb, at)
+            elif has_value:
+                yield _check_level(limit, result.mode, ppb)
 
-    def _plumes(self, result: Result, at: Moment) -> Iterator[Verdict]:
-        """By inlet, the onset of the plume that is under way, or None once it has ended."""
-        plumes, begun = dict(self._memory.get("plumes", {})), {}
+    def _check_plumes(self, result: Result, at: CheckTime) -> Iterator[RuleCheck]:
+        """Report a fault for each inlet that is in a plume."""
+        # For each inlet: [[message, id] of the onset, clock_s of the onset], or [None, 0] after the end.
+        plumes, new_onsets = dict(self._memory.get("plumes", {})), {}
         for event in result.events:
             if event.type == "plume_onset":
                 mode = event.data.get("mode", result.mode)
-                begun[mode] = [event.message, event.data.get("id")]
-                plumes[mode] = [begun[mode], at.clock_s]
+                new_onsets[mode] = [event.message, event.data.get("id")]
+                plumes[mode] = [new_onsets[mode], at.clock_s]
             elif event.type == "plume":
                 onset, _ = plumes.get(mode := event.data.get("mode", result.mode), (None, 0.0))
                 if onset and onset[1] == event.data.get("id"):
                     plumes[mode] = [None, 0.0]
         self._memory.put("plumes", plumes or None)
         for mode, (onset, since_s) in plumes.items():
-            message, plume_id = begun.get(mode) or onset or (None, None)
-            fault = message if mode in begun or at.clock_s - since_s < _LONGEST_PLUME_S else None
-            yield Verdict(
+            message, plume_id = new_onsets.get(mode) or onset or (None, None)
+            fault = message if mode in new_onsets or at.clock_s - since_s < _LONGEST_PLUME_S else None
+            yield RuleCheck(
                 "plume", fault, mode, 0.0, self._settings.plume_hold_off_s, data={"plume": plume_id}
             )
 
-    def _average(self, limit: AverageAlarmConfig, mode: str, ppb: float, at: Moment) -> Iterator[Verdict]:
+    def _check_average(
+        self, limit: AverageAlarmConfig, mode: str, ppb: float, at: CheckTime
+    ) -> Iterator[RuleCheck]:
         key, window_s = _sums_key(limit), limit.window_s
-        # Time on another inlet is no gap: taking turns is how each of them is sampled.
-        _, watched_s = self._add(f"{key} all", window_s, at, 0.0)
-        if not _samples(limit, mode):
+        # Time on another inlet is not a gap, because inlets are sampled in turn.
+        _, all_inlets_s = self._add_to_window(f"{key} all", window_s, at, 0.0)
+        if not _applies_to(limit, mode):
             return
-        dose, measured_s = self._add(f"{key} {mode!a}", window_s, at, ppb)
+        dose, measured_s = self._add_to_window(f"{key} {mode!a}", window_s, at, ppb)
         if measured_s <= 0.0:
             return
         mean, fault = dose / measured_s, None
         if mean > limit.above_ppb:
-            if watched_s >= _COVERAGE * window_s:
+            if all_inlets_s >= _MIN_COVERAGE * window_s:
                 amount = f"{mean:.4g}"
             elif dose / window_s > limit.above_ppb:
-                # Too much even if the air had been clean whenever it was not measured.
+                # The limit is passed even if the air was clean whenever it was not measured.
                 mean = dose / window_s
                 amount = f"at least {mean:.4g}"
             else:
                 return
             fault = (
-                f"{limit.ion}{_at(mode)} averages {amount} ppb over {span(window_s)}, above "
+                f"{limit.ion}{_inlet_text(mode)} averages {amount} ppb over {duration_text(window_s)}, above "
                 f"{limit.above_ppb:g} ppb; {measured_s / window_s:.0%} of that time was measured"
             )
-        data = _data(limit, mean) | {"coverage": round(measured_s / window_s, 3)}
-        yield Verdict(limit.rule, fault, mode, severity=limit.severity, data=data)
+        data = _event_data(limit, mean) | {"coverage": round(measured_s / window_s, 3)}
+        yield RuleCheck(limit.rule, fault, mode, severity=limit.severity, data=data)
 
-    def _add(self, key: str, window_s: float, at: Moment, ppb: float) -> tuple[float, float]:
-        """Once for each spectrum, however many thresholds share the sum."""
+    def _add_to_window(self, key: str, window_s: float, at: CheckTime, ppb: float) -> tuple[float, float]:
+        """Add a spectrum to a sliding window only once, however many limits share that window."""
         if key not in self._sums:
-            self._sums[key] = average.add(self._memory, key, window_s, at.clock_s, at.covered_s, ppb)
+            self._sums[key] = sliding_window.add(self._memory, key, window_s, at.clock_s, at.covered_s, ppb)
         return self._sums[key]
 
     def _columns_of(self, method: Method) -> list[int | None]:
+        """Return the index of the ion of each limit, or None if the method lacks that ion."""
         for known, columns in self._columns:
             if known is method:
                 return columns
-        columns = [_column(limit.ion, method) for limit in self._limits]
-        self._columns = [(method, columns), *self._columns][:_REMEMBERED_METHODS]
+        columns = [_find_column(limit.ion, method) for limit in self._limits]
+        self._columns = [(method, columns), *self._columns][:_CACHED_METHODS]
         return columns
 
 
-def _level(limit: LevelAlarmConfig, mode: str, ppb: float) -> Verdict:
+def _check_level(limit: LevelAlarmConfig, mode: str, ppb: float) -> RuleCheck:
     fault = None
     if ppb > limit.above_ppb:
         amount = "saturates the detector, which counts as" if math.isinf(ppb) else f"is {ppb:.4g} ppb,"
-        held = f" for {span(limit.for_s)}" if limit.for_s else ""
-        fault = f"{limit.ion}{_at(mode)} {amount} above {limit.above_ppb:g} ppb{held}"
-    return Verdict(limit.rule, fault, mode, limit.for_s, severity=limit.severity, data=_data(limit, ppb))
+        held = f" for {duration_text(limit.for_s)}" if limit.for_s else ""
+        fault = f"{limit.ion}{_inlet_text(mode)} {amount} above {limit.above_ppb:g} ppb{held}"
+    return RuleCheck(
+        limit.rule, fault, mode, limit.for_s, severity=limit.severity, data=_event_data(limit, ppb)
+    )
 
 
-def _data(limit: LevelAlarmConfig | AverageAlarmConfig, ppb: float) -> dict[str, Any]:
+def _event_data(limit: LevelAlarmConfig | AverageAlarmConfig, ppb: float) -> dict[str, Any]:
     value = float(f"{ppb:.6g}") if math.isfinite(ppb) else None
     return {"ion": limit.ion, "above_ppb": limit.above_ppb, "ppb": value}
 
 
-def _at(mode: str) -> str:
+def _inlet_text(mode: str) -> str:
     return "" if mode == AMBIENT else f" at {mode}"
 
 
@@ -160,17 +183,17 @@ def _title(limit: LevelAlarmConfig | AverageAlarmConfig) -> str:
     return limit.rule if limit.mode is None else f"{limit.rule} at {limit.mode}"
 
 
-def _samples(limit: LevelAlarmConfig | AverageAlarmConfig, mode: str) -> bool:
+def _applies_to(limit: LevelAlarmConfig | AverageAlarmConfig, mode: str) -> bool:
     return limit.mode is None or limit.mode.casefold() == mode.casefold()
 
 
 def _sums_key(limit: AverageAlarmConfig) -> str:
-    """Without the threshold or the name, so that changing them keeps what has been summed."""
-    return f"sums {key_of(limit.ion, limit.window_s, limit.mode)}"
+    """Return the key of a window. It lacks the threshold and the name, so changing them keeps the sums."""
+    return f"sums {memory_key(limit.ion, limit.window_s, limit.mode)}"
 
 
-def _column(name: str, method: Method) -> int | None:
-    """By name; else, for the main reagent ion, by formula or as the built-in ion of that name."""
+def _find_column(name: str, method: Method) -> int | None:
+    """Find an ion by name. For the main reagent ion, a formula or a built-in name works too."""
     names = [ion.name for ion in method.ions]
     if name in names:
         return names.index(name)
@@ -185,6 +208,7 @@ def _column(name: str, method: Method) -> int | None:
 
 @lru_cache(maxsize=256)
 def _formula(name: str) -> tuple[str, float] | None:
+    """Return the formula and the m/z of a built-in name or of a formula, or None if it is neither."""
     try:
         ion = parse_ion(
             next((peak.ion for peak in built_in_peaks() if peak.name == name.casefold()), None) or name

@@ -1,4 +1,7 @@
-"""Tells people of alarms that the store cannot take. They are sent again, with the same ids, once it can."""
+"""Send alarms directly to MQTT and webhooks when the store cannot take them, as on a full disk.
+
+They are sent again, with the same ids, once the store works.
+"""
 
 import asyncio
 import contextlib
@@ -18,7 +21,10 @@ _RETRY_S = 10.0
 
 
 def send(config: Config, events: Sequence[Event], is_needed: Callable[[], bool]) -> None:
-    """Returns at once. Each target is tried until it has answered, or `is_needed` is false."""
+    """Send `events` on a thread of their own, and return at once.
+
+    Each target is tried until it has answered, or until `is_needed` returns False.
+    """
     if config.mqtt or config.webhook:
         threading.Thread(
             target=_run, args=(config, events, is_needed), name="ptrstream-bypass", daemon=True
@@ -30,18 +36,18 @@ def _run(config: Config, events: Sequence[Event], is_needed: Callable[[], bool])
     from ptrstream.sinks.notify.mqtt import MqttChannel
     from ptrstream.sinks.notify.webhook import WebhookChannel
 
-    async def tell_all() -> None:
+    async def send_to_all() -> None:
         channels: list[Channel] = [MqttChannel(target, config, station=False) for target in config.mqtt]
         for target in config.webhook:
             with contextlib.suppress(InputError):
                 channels.append(WebhookChannel(target, config.instrument.name))
-        await asyncio.gather(*(_tell(channel, events, is_needed) for channel in channels))
+        await asyncio.gather(*(_send_to(channel, events, is_needed) for channel in channels))
 
     with private_loop() as runner:
-        runner.run(tell_all())
+        runner.run(send_to_all())
 
 
-async def _tell(channel: "Channel", events: Sequence[Event], is_needed: Callable[[], bool]) -> None:
+async def _send_to(channel: "Channel", events: Sequence[Event], is_needed: Callable[[], bool]) -> None:
     messages = list(channel.bundle([Notification(0, event, standing=True) for event in events]))
     while messages and is_needed():
         try:

@@ -1,12 +1,15 @@
-"""What the rules remember. Only what a spectrum has changed is written with it."""
+"""What the alarm rules remember from one spectrum to the next, also across restarts."""
 
 import json
 from collections.abc import Mapping
 from typing import Any
 
 
-class Memory:
-    """JSON values by key. A value is replaced and never changed in place, or the change would go unsaved."""
+class RuleMemory:
+    """JSON values by key. The changes are stored with each result, so the keys are part of the store.
+
+    Always replace a value with `put`. A change that is made in place is not noticed, and not stored.
+    """
 
     def __init__(self, stored: Mapping[str, str]) -> None:
         self._values: dict[str, Any] = {key: json.loads(text) for key, text in stored.items()}
@@ -16,7 +19,7 @@ class Memory:
         return self._values.get(key, default)
 
     def put(self, key: str, value: Any) -> None:
-        """None forgets."""
+        """Set a value. The value None deletes the key."""
         if self._values.get(key) != value:
             self._changed.add(key)
             if value is None:
@@ -25,16 +28,18 @@ class Memory:
                 self._values[key] = value
 
     def keys(self, prefix: str) -> list[str]:
+        """Return the keys that start with `prefix`."""
         return [key for key in self._values if key.startswith(prefix)]
 
     def changes(self) -> dict[str, str | None]:
-        """Since `saved`."""
+        """Return the changes since the last call of `saved`, as JSON texts. None is a deleted key."""
         return {key: json.dumps(self._values[key]) if key in self._values else None for key in self._changed}
 
     def saved(self) -> None:
+        """Note that the changes have been stored."""
         self._changed.clear()
 
 
-def key_of(*parts: object) -> str:
-    """Unambiguous and plain ASCII, whatever users call their ions and inlets."""
+def memory_key(*parts: object) -> str:
+    """Join parts into a key that is unambiguous and plain ASCII, whatever ions and inlets are called."""
     return " ".join(map(ascii, parts))

@@ -1,11 +1,8 @@
-"""The state of a station: the end of its store, and the pulse of its daemon if one runs."""
+"""The status of a station, from the newest rows of its store and from the heartbeat of its daemon."""
 
 import contextlib
-import json
 import math
 import shutil
-import sqlite3
-import struct
 import time
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -14,17 +11,17 @@ from typing import Any
 from ptrstream.alarms.instrument import FLAG_TEXTS
 from ptrstream.alarms.lateness import LATE_S
 from ptrstream.alarms.station import disk_fault, silence_fault
-from ptrstream.alarms.words import span
+from ptrstream.alarms.words import duration_text
 from ptrstream.config import Config
 from ptrstream.config.sections.modes import MARK_PREFIX
 from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Flag
 from ptrstream.sinks.configured import sink_names
-from ptrstream.status.pulse import Pulse
+from ptrstream.status.heartbeat import Heartbeat
 from ptrstream.store import alarms, delivery
-from ptrstream.store.database import StoreError, connect, naming_errors, store_file
-
-__all__ = ["Report", "read_report", "span"]
+from ptrstream.store.database import Connection, StoreError, reading, store_file
+from ptrstream.store.queries.events import count_gaps
+from ptrstream.store.queries.results import instrument_and_channels, newest_result
 
 _DAY_NS = 86_400 * 10**9
 _INSTRUMENT_VALUES = ("resolution", "reagent_cps", "cluster_ratio", "o2_ratio", "no_ratio", "e_n_td")
@@ -39,15 +36,18 @@ _FLAG_WARNINGS = {
 
 
 @dataclass(slots=True)
-class Report:
-    """The fields are the keys of ``status --json`` and ``/healthz``. None is unknown."""
+class StatusReport:
+    """The status of a station. The fields are the keys of ``status --json`` and ``/healthz``.
+
+    None means unknown.
+    """
 
     instrument: str
     running: bool
     problems: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     alarms: list[dict[str, Any]] = field(default_factory=list)
-    """Those that are raised or acknowledged, and not cleared."""
+    """The alarms that are not cleared."""
     uptime_s: float | None = None
     spectra: int | None = None
     events: dict[str, int] = field(default_factory=dict)
@@ -78,101 +78,93 @@ class Report:
     def healthy(self) -> bool:
         return not self.problems
 
-    def plain(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Any]:
+        """Return the report as JSON values."""
         return {"healthy": self.healthy, **asdict(self)}
 
 
-def read_report(config: Config, pulse: Pulse | None) -> Report:
-    """Blocks on the disk, but reads only by index. `pulse` is None if no daemon runs."""
-    report = Report(config.instrument.name, running=pulse is not None)
+def read_report(config: Config, heartbeat: Heartbeat | None) -> StatusReport:
+    """Read the status of a station. `heartbeat` is None if no daemon runs.
+
+    This waits for the disk. It reads only by index, so a large store takes no longer than a small one.
+    """
+    report = StatusReport(config.instrument.name, running=heartbeat is not None)
     file = store_file(config.store.path)
-    if pulse is None:
+    if heartbeat is None:
         report.problems.append("no daemon is running on this store")
     duration_s = 0.0
     try:
-        with naming_errors(file), contextlib.closing(connect(file, write=False)) as connection:
+        with reading(file) as connection:
             duration_s = _add_results(report, connection)
             report.alarms = alarms.active(connection)
             for name in sink_names(config):
                 _add_sink(report, connection, name)
     except StoreError as error:
         report.problems.append(str(error))
-    if pulse is not None:
-        _add_pulse(report, config, pulse, duration_s)
+    if heartbeat is not None:
+        _add_heartbeat(report, config, heartbeat, duration_s)
     _add_disk(report, config, file)
     return report
 
 
-def _add_results(report: Report, connection: sqlite3.Connection) -> float:
-    """Returns the duration of the last spectrum."""
+def _add_results(report: StatusReport, connection: Connection) -> float:
+    """Add what the last result and the recent gaps show. Return the duration of the last spectrum."""
     now_ns = time.time_ns()
-    # By id and not by time: after the clock has stepped back, the latest time is not the last spectrum.
-    last = connection.execute(
-        """SELECT time_ns, duration_s, mode, flags, cal_residual_ppm, instrument, json AS names,
-               (SELECT json FROM name_sets WHERE id = channel_names_id) AS channel_names
-           FROM results JOIN name_sets ON name_sets.id = instrument_names_id
-           WHERE results.id = (SELECT max(id) FROM results)"""
-    ).fetchone()
+    last = newest_result(connection)
     # A gap may be stamped by either clock, so the day is counted back from the earlier one.
-    since_ns = max(min(now_ns, last["time_ns"] if last else now_ns) - _DAY_NS, 0)
-    report.gaps, missed = connection.execute(
-        """SELECT count(*), total(json_extract(data, '$.missed')) FROM events
-           WHERE time_ns >= ? AND type IN ('gap', 'time_gap')""",
-        (since_ns,),
-    ).fetchone()
-    report.missed_spectra = int(missed)
+    since_ns = max(min(now_ns, last.time_ns if last else now_ns) - _DAY_NS, 0)
+    report.gaps, report.missed_spectra = count_gaps(connection, since_ns)
     if last is None:
         return 0.0
 
-    duration_s = _finite(last["duration_s"]) or 0.0
-    report.last_spectrum = iso_time(last["time_ns"])
-    report.age_s = (now_ns - last["time_ns"]) / 1e9 - duration_s
-    report.mass_residual_ppm = _finite(last["cal_residual_ppm"])
-    numbers = (number for (number,) in struct.iter_unpack("<d", last["instrument"]))
-    values = dict(zip(json.loads(last["names"]), numbers, strict=False))
+    duration_s = _finite(last.duration_s) or 0.0
+    report.last_spectrum = iso_time(last.time_ns)
+    report.age_s = (now_ns - last.time_ns) / 1e9 - duration_s
+    report.mass_residual_ppm = _finite(last.residual_ppm)
+    values, channels = instrument_and_channels(connection, last.id)
     for name in (*_INSTRUMENT_VALUES, *_AGES):
         setattr(report, name, _finite(values.get(name)))
-    report.mode = last["mode"]
-    report.marked = MARK_PREFIX + last["mode"] in json.loads(last["channel_names"])
+    report.mode = last.mode
+    report.marked = MARK_PREFIX + last.mode in channels
     if report.marked:
         report.warnings.append(f"the mode {report.mode} is set by a manual mark")
-    flags = Flag(last["flags"])
-    report.flags = flags.text
-    report.problems += [text for flag, text in _FLAG_PROBLEMS.items() if flag in flags]
-    report.warnings += [text for flag, text in _FLAG_WARNINGS.items() if flag in flags]
+    report.flags = last.flags.text
+    report.problems += [text for flag, text in _FLAG_PROBLEMS.items() if flag in last.flags]
+    report.warnings += [text for flag, text in _FLAG_WARNINGS.items() if flag in last.flags]
     return duration_s
 
 
-def _add_sink(report: Report, connection: sqlite3.Connection, name: str) -> None:
+def _add_sink(report: StatusReport, connection: Connection, name: str) -> None:
     report.backlog[name] = delivery.backlog(connection, name)
     report.set_aside[name] = refused = delivery.set_aside(connection, name)
     if refused:
         report.warnings.append(f"results in batches that {name} refused: {refused}; see resend --refused")
 
 
-def _add_pulse(report: Report, config: Config, pulse: Pulse, duration_s: float) -> None:
-    report.uptime_s, report.spectra, report.events = pulse.uptime_s, pulse.spectra, pulse.events
-    report.silence_s, report.lag_s = pulse.silence_s, pulse.lag_s
-    report.problems += pulse.problems.values()
-    report.warnings += pulse.warnings.values()
-    if pulse.uptime_s is None:
+def _add_heartbeat(report: StatusReport, config: Config, heartbeat: Heartbeat, duration_s: float) -> None:
+    report.uptime_s, report.spectra, report.events = heartbeat.uptime_s, heartbeat.spectra, heartbeat.events
+    report.silence_s, report.lag_s = heartbeat.silence_s, heartbeat.lag_s
+    report.problems += heartbeat.problems.values()
+    report.warnings += heartbeat.warnings.values()
+    if heartbeat.uptime_s is None:
         return
-    waited_s = pulse.uptime_s if pulse.silence_s is None else pulse.silence_s
+    waited_s = heartbeat.uptime_s if heartbeat.silence_s is None else heartbeat.silence_s
     if silence := silence_fault(config, waited_s, duration_s):
         report.problems.append(silence)
-    elif pulse.lag_s is None:
+    elif heartbeat.lag_s is None:
         report.warnings.append("waiting for the first spectrum")
-    elif pulse.lag_s > LATE_S:
+    elif heartbeat.lag_s > LATE_S:
         report.warnings.append(
-            f"spectra are stored {span(pulse.lag_s)} late: catching up, or a clock or time zone is wrong"
+            f"spectra are stored {duration_text(heartbeat.lag_s)} late: "
+            "catching up, or a clock or time zone is wrong"
         )
-    elif pulse.lag_s < -LATE_S:
+    elif heartbeat.lag_s < -LATE_S:
         report.warnings.append(
-            f"spectra are stamped {span(-pulse.lag_s)} ahead: a clock or time zone is wrong"
+            f"spectra are stamped {duration_text(-heartbeat.lag_s)} ahead: a clock or time zone is wrong"
         )
 
 
-def _add_disk(report: Report, config: Config, file: Path) -> None:
+def _add_disk(report: StatusReport, config: Config, file: Path) -> None:
     with contextlib.suppress(OSError):
         total, _, free = shutil.disk_usage(file.parent)
         report.disk_free_bytes = free

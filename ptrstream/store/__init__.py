@@ -1,1 +1,4 @@
-"""The SQLite log: every result and event is committed here before it goes anywhere else."""
+"""The SQLite database in which every result and event is committed before it goes anywhere else.
+
+All SQL of the program is in this package. The tables are defined in `migrations.py`.
+"""

@@ -1,6 +1,7 @@
-"""The state of each alarm, kept in step with the `alarm` events, and what the rules remember.
+"""The state of each alarm, and the memory of the alarm rules.
 
-Both are committed together with the result that changed them, so they hold whatever a restart replays.
+The state follows the events of type ``alarm``. Both are committed together with the result that changed
+them, so they stay right when a restart reads spectra again.
 """
 
 import contextlib
@@ -14,52 +15,39 @@ from typing import Any
 from ptrstream.formats.output.plain_text import iso_time, one_line
 from ptrstream.model import Event
 from ptrstream.store import rows
-from ptrstream.store.database import connect, naming_errors, store_file, transaction
+from ptrstream.store.database import connect, naming_errors, require_store, store_file, transaction
 
 TYPE = "alarm"
 RAISED, ACKNOWLEDGED, CLEARED = "raised", "acknowledged", "cleared"
-_CLEARED_SHOWN = 100
-_LONGEST_NAME = 100
-
-SCHEMA: tuple[str, ...] = (
-    # time_ns, message and data are those of the raise, whose event retention may delete.
-    """CREATE TABLE alarms (
-        id TEXT NOT NULL UNIQUE,
-        time_ns INTEGER NOT NULL,
-        message TEXT NOT NULL,
-        data TEXT NOT NULL,
-        acknowledged_ns INTEGER,
-        acknowledged_by TEXT,
-        cleared_ns INTEGER,
-        listed INTEGER NOT NULL DEFAULT 1
-    )""",
-    "CREATE INDEX alarms_listed ON alarms (listed) WHERE listed = 1",
-    "CREATE TABLE alarm_memory (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID",
-)
+_MAX_CLEARED_LISTED = 100
+_MAX_NAME_LENGTH = 100
 
 
 def current(connection: sqlite3.Connection) -> list[dict[str, Any]]:
-    """The alarms that are not cleared, then the last ones that cleared unacknowledged; newest first.
+    """Return the active alarms, then those that cleared lately without being acknowledged; newest first.
 
-    Each has the data of its raise, with ``state`` as it is now, and ``message``, ``time`` (of the raise),
-    ``acknowledged`` and ``cleared`` (ISO times or None), ``by`` and ``active``.
+    Each has the data of the event that raised it, with ``state`` as it is now. It also has ``message``,
+    ``by``, ``active``, and the ISO times ``time`` (when it was raised), ``acknowledged`` and ``cleared``.
     """
     found = connection.execute(
         """SELECT time_ns, message, data, acknowledged_ns, acknowledged_by, cleared_ns FROM alarms
            WHERE listed = 1 ORDER BY cleared_ns IS NOT NULL, rowid DESC"""
     ).fetchall()
-    return [_described(*row) for row in found]
+    return [_as_dict(*row) for row in found]
 
 
 def active(connection: sqlite3.Connection) -> list[dict[str, Any]]:
+    """Return the alarms that are not cleared, in the form of `current`."""
     return [alarm for alarm in current(connection) if alarm["active"]]
 
 
-def request_acknowledge(store_path: Path, alarm_id: str, by: str) -> bool:
-    """From any thread or process. False if no such alarm is known; a second time changes nothing."""
+def acknowledge(store_path: Path, alarm_id: str, by: str) -> bool:
+    """Acknowledge an alarm, from any thread or process. Return False if there is no such alarm.
+
+    Acknowledging an alarm a second time changes nothing.
+    """
     file = store_file(store_path)
-    # A store that is missing means a wrong path, and must not be made.
-    connect(file, write=False).close()
+    require_store(file)
     with (
         naming_errors(file),
         contextlib.closing(connect(file, write=True)) as connection,
@@ -69,10 +57,10 @@ def request_acknowledge(store_path: Path, alarm_id: str, by: str) -> bool:
         if not (found := connection.execute(query, (rows.storable(alarm_id),)).fetchall()):
             return False
         message, data, cleared_ns = found[0]
-        by = one_line(by)[:_LONGEST_NAME]
+        by = one_line(by)[:_MAX_NAME_LENGTH]
         data = json.loads(data) | {"state": ACKNOWLEDGED, "by": by, "active": cleared_ns is None}
         event = Event(TYPE, time.time_ns(), f"acknowledged by {by}: {message}", data)
-        if apply(connection, event):
+        if apply_event(connection, event):
             connection.execute(
                 "INSERT INTO events (time_ns, type, message, data) VALUES (:time_ns, :type, :message, :data)",
                 rows.event_row(event),
@@ -80,8 +68,11 @@ def request_acknowledge(store_path: Path, alarm_id: str, by: str) -> bool:
     return True
 
 
-def apply(connection: sqlite3.Connection, event: Event) -> bool:
-    """Within the transaction that stores `event`. False if this change of state is known already."""
+def apply_event(connection: sqlite3.Connection, event: Event) -> bool:
+    """Change the state of an alarm as `event` says. Return False if this change is stored already.
+
+    Call this within the transaction that stores the event.
+    """
     row = rows.event_row(event) | {"id": rows.storable(str(event.data.get("id")))}
     state = event.data.get("state")
     if state == RAISED:
@@ -92,7 +83,7 @@ def apply(connection: sqlite3.Connection, event: Event) -> bool:
         query = """UPDATE alarms SET acknowledged_ns = :time_ns, acknowledged_by = :by,
                    listed = cleared_ns IS NULL WHERE id = :id AND acknowledged_ns IS NULL"""
     else:
-        # What is only for information needs no acknowledging, nor what goes on as another alarm.
+        # Nobody needs to acknowledge an alarm that only informs, or one that continues under a new id.
         row["settled"] = event.data.get("severity") == "info" or bool(event.data.get("settled"))
         query = """UPDATE alarms SET cleared_ns = :time_ns, listed = acknowledged_ns IS NULL AND NOT :settled
                    WHERE id = :id AND cleared_ns IS NULL"""
@@ -102,13 +93,13 @@ def apply(connection: sqlite3.Connection, event: Event) -> bool:
         connection.execute(
             f"""UPDATE alarms SET listed = 0 WHERE rowid IN (
                     SELECT rowid FROM alarms WHERE listed = 1 AND cleared_ns IS NOT NULL
-                    ORDER BY rowid DESC LIMIT -1 OFFSET {_CLEARED_SHOWN})"""
+                    ORDER BY rowid DESC LIMIT -1 OFFSET {_MAX_CLEARED_LISTED})"""
         )
     return True
 
 
 def prune(connection: sqlite3.Connection, before_ns: int) -> None:
-    """Forget the oldest few of those that are over."""
+    """Delete a few of the oldest alarms that cleared before `before_ns` and are no longer listed."""
     connection.execute(
         """DELETE FROM alarms WHERE rowid IN (SELECT rowid FROM alarms ORDER BY rowid LIMIT 200)
            AND listed = 0 AND cleared_ns < ?""",
@@ -116,12 +107,13 @@ def prune(connection: sqlite3.Connection, before_ns: int) -> None:
     )
 
 
-def recall(connection: sqlite3.Connection) -> dict[str, str]:
+def read_memory(connection: sqlite3.Connection) -> dict[str, str]:
+    """Return the memory of the alarm rules, as JSON texts by key."""
     return {row[0]: row[1] for row in connection.execute("SELECT key, json FROM alarm_memory").fetchall()}
 
 
-def remember(connection: sqlite3.Connection, changes: Mapping[str, str | None]) -> None:
-    """None forgets a key."""
+def write_memory(connection: sqlite3.Connection, changes: Mapping[str, str | None]) -> None:
+    """Store changes to the memory of the alarm rules. The value None deletes a key."""
     for key, text in changes.items():
         if text is None:
             connection.execute("DELETE FROM alarm_memory WHERE key = ?", (key,))
@@ -129,7 +121,7 @@ def remember(connection: sqlite3.Connection, changes: Mapping[str, str | None]) 
             connection.execute("REPLACE INTO alarm_memory VALUES (?, ?)", (key, text))
 
 
-def _described(
+def _as_dict(
     time_ns: int, message: str, data: str, acknowledged_ns: int | None, by: str | None, cleared_ns: int | None
 ) -> dict[str, Any]:
     state = CLEARED if cleared_ns is not None else RAISED if acknowledged_ns is None else ACKNOWLEDGED

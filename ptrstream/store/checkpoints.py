@@ -1,8 +1,9 @@
-"""Where a daemon carries on from: a row in the store, and a file beside it with the engine's state.
+"""Checkpoints, from which a daemon carries on after a restart.
 
-The file is written first and the row then names it. The row is committed to the same log as the
-results, after them, so no crash can leave a checkpoint that is ahead of the results. The state stays
-out of that log because its megabytes would hold the write lock while spectra wait.
+A checkpoint is a row in the store and a file with the state of the engine. The file is written first,
+and the row then names it. The row is committed after the results, so no crash can leave a checkpoint that
+is ahead of them. Two files (slots) are used in turn, so the last good state is never overwritten.
+The state is not in the database, because writing its megabytes would hold the write lock while spectra wait.
 """
 
 import contextlib
@@ -15,21 +16,10 @@ from pathlib import Path
 
 from ptrstream.store.database import naming_errors, transaction, write_back
 
-SCHEMA = (
-    """CREATE TABLE checkpoint (
-        id INTEGER PRIMARY KEY CHECK (id = 1),
-        slot INTEGER NOT NULL,
-        state_sha256 BLOB NOT NULL,
-        place TEXT NOT NULL
-    )""",
-    # For a source that cannot replay: the place after the last result, committed together with it.
-    "CREATE TABLE latest_place (id INTEGER PRIMARY KEY CHECK (id = 1), place TEXT NOT NULL)",
-)
-
 
 @dataclass(frozen=True, slots=True)
 class StreamPosition:
-    """A point in the stream."""
+    """A position in the stream of spectra. The names of the fields are stored, as JSON keys."""
 
     source: str
     """Which source `position` belongs to."""
@@ -38,20 +28,20 @@ class StreamPosition:
     """What has been reported of the stream so far, as JSON."""
     result_id: int = 0
     event_id: int = 0
-    """The last result and event that stem from before this place."""
+    """The ids of the last result and the last event from before this position."""
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))
 
 
 def read_place(connection: sqlite3.Connection, *, latest: bool = False) -> StreamPosition | None:
-    """The place of the checkpoint, or with `latest` that of the last result."""
+    """Return the position of the checkpoint, or with `latest` the position after the last result."""
     found = connection.execute(f"SELECT place FROM {'latest_place' if latest else 'checkpoint'}").fetchall()
     return StreamPosition(**json.loads(found[0][0])) if found else None
 
 
 def read_state(connection: sqlite3.Connection, file: Path) -> bytes | None:
-    """None if the state of the checkpoint is missing or damaged. `file` is the store's."""
+    """Return the saved state of the engine, or None if it is missing or damaged. `file` is the store's."""
     for slot, digest in connection.execute("SELECT slot, state_sha256 FROM checkpoint").fetchall():
         with contextlib.suppress(OSError):
             state = _state_file(file, slot).read_bytes()
@@ -60,13 +50,13 @@ def read_state(connection: sqlite3.Connection, file: Path) -> bytes | None:
     return None
 
 
-def write(connection: sqlite3.Connection, file: Path, place: StreamPosition, state: bytes) -> None:
-    """On return this checkpoint, and all that was stored before it, will outlast a power cut."""
+def write(connection: sqlite3.Connection, file: Path, position: StreamPosition, state: bytes) -> None:
+    """Save a checkpoint. On return, it and all that was stored before it will survive a power cut."""
     with naming_errors(file):
         found = connection.execute("SELECT slot FROM checkpoint").fetchall()
         slot = 1 - found[0][0] if found else 0
         _write_durably(_state_file(file, slot), state)
-        row = slot, hashlib.sha256(state).digest(), place.to_json()
+        row = slot, hashlib.sha256(state).digest(), position.to_json()
         # This waits for the disk without the write lock, and leaves little for the commit to wait for.
         write_back(connection)
         connection.execute("PRAGMA synchronous = FULL")

@@ -1,4 +1,4 @@
-"""One sink's view of the store: the rows that it follows, and its entries in the delivery tables."""
+"""Read the rows that one sink is to send, and record what it has taken. `delivery.py` has the terms."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -11,18 +11,21 @@ from ptrstream.store.database import StoreError, naming_errors, transaction
 from ptrstream.store.reader import StoreReader
 
 _PAGE_VALUES = 50_000
-_MINE = "sink = ? AND log = ?"
+_THIS_SINK = "sink = ? AND log = ?"
 
 
 class Span(NamedTuple):
-    """Ids of one log, both ends included."""
+    """A range of ids in one log, with both ends included."""
 
     first: int
     last: int
 
 
 class DeliveryRecord(StoreReader):
-    """Use it from one thread at a time. `log` is always the name of a table, never the user's text."""
+    """The connection of one sink to the store. Use it from one thread at a time.
+
+    `log` is `RESULTS` or `EVENTS`. It becomes part of a query, so it must never be text from a user.
+    """
 
     _writes = True
 
@@ -30,36 +33,43 @@ class DeliveryRecord(StoreReader):
         super().__init__(path)
         self._sink = sink_name
         self.abandoned = False
-        """Set from any thread, to end a long read whose outcome nobody waits for."""
-        # An entry that a power cut undoes only makes a batch go twice, so none waits for the disk.
+        """Set this from any thread to stop a long read whose result nobody waits for."""
+        # No entry waits for the disk: if a power cut undoes one, a batch is only sent twice.
         self._select("PRAGMA synchronous = NORMAL", ())
 
     def newest(self, log: str) -> int:
+        """Return the highest id, or 0 if the log is empty."""
         return int(self._select(f"SELECT coalesce(max(id), 0) FROM {log}", ())[0][0])
 
     def find(
         self, log: str, span: Span, *, last: bool, where: str = "1", values: tuple[object, ...] = ()
     ) -> int:
-        """The first or last id in `span` of a row that meets `where`; 0 if there is none."""
+        """Return the first or last id in `span` whose row meets the SQL condition; 0 if none does."""
         order = "DESC" if last else "ASC"
         query = f"SELECT id FROM {log} NOT INDEXED WHERE id BETWEEN ? AND ? AND ({where}) ORDER BY id {order}"
         found = self._select(f"{query} LIMIT 1", (*span, *values))
         return int(found[0][0]) if found else 0
 
     def during(self, log: str, start_ns: int, end_ns: int) -> Span:
-        """The ids around all rows of that time, and around others too if a clock has stepped back."""
+        """Return the smallest span that holds all rows of that time.
+
+        If a clock has stepped back, the span also holds rows of other times.
+        """
         query = f"SELECT min(+id), max(+id) FROM {log} WHERE time_ns >= ? AND time_ns < ?"
         first, last = self._select(query, (start_ns, end_ns))[0]
         return Span(first or 1, last or 0)
 
     def count(self, log: str, span: Span) -> int:
+        """Return how many rows of `span` are still stored."""
         return int(self._select(f"SELECT count(*) FROM {log} WHERE id BETWEEN ? AND ?", span)[0][0])
 
     def columns(self, log: str, row_id: int, names: str) -> sqlite3.Row | None:
+        """Return some columns of one row. `names` are separated by commas."""
         found = self._select(f"SELECT {names} FROM {log} WHERE id = ?", (row_id,))
         return found[0] if found else None
 
     def results_in(self, span: Span) -> Iterator[Result]:
+        """Yield the results of `span`, in order of id."""
         first, last = span
         while first <= last and (
             page := self._result_page(
@@ -72,7 +82,7 @@ class DeliveryRecord(StoreReader):
             first = page[-1][0] + 1
 
     def first_with_quality(self, span: Span, period_ns: int) -> Iterator[Result]:
-        """Those results that are the first in the log to have their quality in their period of the clock."""
+        """Yield each result that is the first with its quality in its period of the clock."""
         found = self._select(
             """SELECT id FROM results AS this NOT INDEXED
                WHERE id BETWEEN :a AND :b AND quality_id NOT NULL AND NOT EXISTS (
@@ -87,7 +97,7 @@ class DeliveryRecord(StoreReader):
             yield from self.results_in(Span(row_id, row_id))
 
     def events_in(self, span: Span) -> list[tuple[Event, int]]:
-        """Each with the number of earlier events that share its type and time."""
+        """Return the events, each with the number of earlier events of the same type and time."""
         found = self._select(
             """SELECT *, (
                    SELECT count(*) FROM events AS earlier
@@ -98,7 +108,7 @@ class DeliveryRecord(StoreReader):
         return [(rows.event_from(row), row["earlier_count"]) for row in found]
 
     def method_at(self, time_ns: int) -> Method | None:
-        """That of the last result before `time_ns`, or else of the oldest."""
+        """Return the method of the last result before `time_ns`, or else that of the oldest result."""
         query = "SELECT method_id FROM results WHERE time_ns < ? ORDER BY time_ns DESC LIMIT 1"
         found = self._select(query, (time_ns,)) or self._select(
             "SELECT method_id FROM results ORDER BY id LIMIT 1", ()
@@ -106,26 +116,34 @@ class DeliveryRecord(StoreReader):
         return self._method(found[0][0]) if found else None
 
     def head(self, log: str) -> tuple[int, int]:
-        """The last id dealt with for good, and the last that has gone out in any form. A new sink has 0."""
-        found = self._select(f"SELECT head_id, shown_id FROM sink_heads WHERE {_MINE}", (self._sink, log))
+        """Return the head, and the last id that was sent in any form. Both are 0 for a new sink.
+
+        They differ while an average has been sent for a period that is still open.
+        """
+        found = self._select(
+            f"SELECT head_id, shown_id FROM sink_heads WHERE {_THIS_SINK}", (self._sink, log)
+        )
         return (found[0][0], found[0][1]) if found else (0, 0)
 
-    def owed(self, log: str, *, newest: bool = False) -> Span | None:
-        """The oldest or the newest span that is owed."""
-        query = f"SELECT first_id, last_id FROM sink_spans WHERE {_MINE} AND refusal IS NULL"
+    def backlog_span(self, log: str, *, newest: bool = False) -> Span | None:
+        """Return the oldest or the newest span of the backlog."""
+        query = f"SELECT first_id, last_id FROM sink_spans WHERE {_THIS_SINK} AND refusal IS NULL"
         found = self._select(
             f"{query} ORDER BY first_id {'DESC' if newest else 'ASC'} LIMIT 1", (self._sink, log)
         )
         return Span(*found[0]) if found else None
 
     def set_aside(self, log: str) -> list[Span]:
-        query = (
-            f"SELECT first_id, last_id FROM sink_spans WHERE {_MINE} AND refusal NOT NULL ORDER BY first_id"
-        )
+        """Return the spans that the sink has refused."""
+        query = f"""SELECT first_id, last_id FROM sink_spans
+                    WHERE {_THIS_SINK} AND refusal NOT NULL ORDER BY first_id"""
         return [Span(*row) for row in self._select(query, (self._sink, log))]
 
     def advance(self, log: str, head: int, sent: Span, period_ns: int, refusal: str | None) -> None:
-        """Move on from `head` to the end of `sent`. What lies between the two is owed from now on."""
+        """Move the head to the end of `sent`. The rows between the old `head` and `sent` become backlog.
+
+        With a `refusal`, which is the answer of the sink, `sent` is set aside.
+        """
         move = (
             "REPLACE INTO sink_heads VALUES (?, ?, ?, ?, ?)",
             (self._sink, log, sent.last, sent.last, period_ns),
@@ -136,46 +154,52 @@ class DeliveryRecord(StoreReader):
             return
         with naming_errors(self._file), transaction(self._connection):
             self._select(*move)
-            self._add(log, Span(head + 1, sent.first - 1), None)
+            self._add_span(log, Span(head + 1, sent.first - 1), None)
             if refusal is not None:
-                self._put_aside(log, sent, refusal)
+                self._add_refused_span(log, sent, refusal)
 
-    def show(self, log: str, head: int, shown: int, period_ns: int) -> None:
-        """Note that the open period has gone out as far as `shown`."""
+    def set_head(self, log: str, head: int, shown: int, period_ns: int) -> None:
+        """Store the two ids that `head` returns. `period_ns` is the averaging period, or 0."""
         self._select(
             "REPLACE INTO sink_heads VALUES (?, ?, ?, ?, ?)", (self._sink, log, head, shown, period_ns)
         )
 
     def settle(self, log: str, sent: Span, refusal: str | None = None) -> None:
-        """What was owed or set aside within `sent` has been taken, or with a `refusal` is set aside."""
+        """Record that backlog or refused rows within `sent` have now been taken.
+
+        With a `refusal`, they are set aside instead.
+        """
         with naming_errors(self._file), transaction(self._connection):
             touched = self._select(
                 f"""SELECT first_id, last_id, refusal FROM sink_spans
-                    WHERE {_MINE} AND first_id BETWEEN coalesce(
-                        (SELECT max(first_id) FROM sink_spans WHERE {_MINE} AND first_id <= ?), 0
+                    WHERE {_THIS_SINK} AND first_id BETWEEN coalesce(
+                        (SELECT max(first_id) FROM sink_spans WHERE {_THIS_SINK} AND first_id <= ?), 0
                     ) AND ? AND last_id >= ?""",
                 (self._sink, log, self._sink, log, *sent, sent.first),
             )
             for first, last, earlier in touched:
                 self._select(
-                    f"DELETE FROM sink_spans WHERE {_MINE} AND first_id = ?", (self._sink, log, first)
+                    f"DELETE FROM sink_spans WHERE {_THIS_SINK} AND first_id = ?", (self._sink, log, first)
                 )
-                self._add(log, Span(first, sent.first - 1), earlier)
-                self._add(log, Span(sent.last + 1, last), earlier)
+                self._add_span(log, Span(first, sent.first - 1), earlier)
+                self._add_span(log, Span(sent.last + 1, last), earlier)
                 if refusal is not None:
-                    self._put_aside(log, Span(max(first, sent.first), min(last, sent.last)), refusal)
+                    self._add_refused_span(log, Span(max(first, sent.first), min(last, sent.last)), refusal)
 
-    def _put_aside(self, log: str, span: Span, refusal: str) -> None:
-        # A sink that refuses something of every spectrum would otherwise cost a row for each.
+    def _add_refused_span(self, log: str, span: Span, refusal: str) -> None:
+        # Neighbouring spans are joined, or a sink that refuses every spectrum would cost a row for each.
         joined = self._connection.execute(
             f"""UPDATE sink_spans SET last_id = ?, refusal = ?
-                WHERE {_MINE} AND last_id = ? AND refusal NOT NULL
-                AND first_id = (SELECT max(first_id) FROM sink_spans WHERE {_MINE} AND first_id < ?)""",
+                WHERE {_THIS_SINK} AND last_id = ? AND refusal NOT NULL
+                AND first_id = (SELECT max(first_id) FROM sink_spans WHERE {_THIS_SINK} AND first_id < ?)""",
             (span.last, refusal, self._sink, log, span.first - 1, self._sink, log, span.first),
         )
         if not joined.rowcount:
-            self._add(log, span, refusal)
+            self._add_span(log, span, refusal)
 
-    def _add(self, log: str, span: Span, refusal: str | None) -> None:
+    def _add_span(self, log: str, span: Span, refusal: str | None) -> None:
         if span.first <= span.last:
             self._select("INSERT INTO sink_spans VALUES (?, ?, ?, ?, ?)", (self._sink, log, *span, refusal))
+
+    owed = backlog_span
+    show = set_head

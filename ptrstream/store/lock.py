@@ -1,4 +1,4 @@
-"""One daemon to a store."""
+"""The lock that allows only one daemon on a store."""
 
 import contextlib
 import sqlite3
@@ -8,11 +8,14 @@ from ptrstream.store.database import StoreError, naming_errors, refuse_foreign, 
 
 _SUFFIX = ".lock"
 _WAIT_S = 1.0
-"""The system takes a moment to clear up after a daemon that has just been killed."""
+"""The system needs a moment to release the lock of a daemon that has just been killed."""
 
 
 class StoreLock:
-    """An open SQLite transaction on an empty file: that works on every system, and dies with the process."""
+    """Holds the lock from its creation until `release`, or until the process dies.
+
+    The lock is an open SQLite transaction on an empty file, because that works on every system.
+    """
 
     def __init__(self, path: Path) -> None:
         database = store_file(path)
@@ -40,7 +43,7 @@ class StoreLock:
 
 
 def has_daemon(path: Path) -> bool:
-    """Whether the store's lock is held. A daemon that is just starting outwaits this look."""
+    """Return whether a daemon holds the lock. A daemon that starts meanwhile waits for this check."""
     file = store_file(path).with_suffix(_SUFFIX)
     try:
         if file.is_file():

@@ -1,4 +1,4 @@
-"""Appending to the store."""
+"""Append results and events to a store."""
 
 import hashlib
 import json
@@ -15,12 +15,12 @@ from ptrstream.store.database import StoreUnwritable, naming_errors, transaction
 from ptrstream.store.reader import StoreReader
 from ptrstream.store.space import log_pages
 
-_REMEMBERED = 8
-"""Methods and qualities: an instrument that switches reagent ions alternates between several."""
+_CACHE_SIZE = 8
+"""For methods and qualities. An instrument that switches reagent ions alternates between several."""
 
 
 class Store(StoreReader):
-    """A writable store, made where there is none. Each thread that works on it opens its own."""
+    """Writes to a store, and creates it if there is none. Each thread opens its own `Store`."""
 
     _writes = True
 
@@ -28,11 +28,11 @@ class Store(StoreReader):
         super().__init__(path)
         self._select(f"PRAGMA wal_autocheckpoint = {log_pages(self._file)}", ())
         self._method_ids: list[tuple[Method, int]] = []
-        self._quality_row = lru_cache(maxsize=_REMEMBERED)(rows.quality_row)
-        self._names_id = lru_cache(maxsize=64)(self._intern_names)
-        self._settings_id = lru_cache(maxsize=2)(partial(self._intern, "settings"))
+        self._quality_row = lru_cache(maxsize=_CACHE_SIZE)(rows.quality_row)
+        self._names_id = lru_cache(maxsize=64)(self._store_names)
+        self._settings_id = lru_cache(maxsize=2)(partial(self._store_once, "settings"))
         self.last_result_id = 0
-        """The row of the result that `add_result` was last given, new or not."""
+        """The id of the result that was last given to `add_result`, whether it was new or not."""
 
     def add_result(
         self,
@@ -41,10 +41,13 @@ class Store(StoreReader):
         place: StreamPosition | None = None,
         memory: Mapping[str, str | None] | None = None,
     ) -> bool:
-        """Commit `result` and its events. False if its spectrum was there already, and stays as it was.
+        """Commit a result and its events. Return False, and change nothing, if the store has that spectrum.
 
-        `settings` is JSON that says how it was made. `place` becomes the latest place.
-        `memory` is what it has changed in the memory of the alarm rules.
+        Args:
+            result: The result to store.
+            settings: JSON that says how the result was made.
+            place: The position of the source after this result.
+            memory: The changes to the memory of the alarm rules, as for `alarms.write_memory`.
         """
         if found := self.find(result):
             self.last_result_id = found[0]
@@ -66,7 +69,7 @@ class Store(StoreReader):
                 if added.rowcount:
                     for event in result.events:
                         self._insert_event(event, added.lastrowid)
-                    alarms.remember(self._connection, memory or {})
+                    alarms.write_memory(self._connection, memory or {})
                 if place is not None:
                     self._connection.execute("REPLACE INTO latest_place VALUES (1, ?)", (place.to_json(),))
         if added.rowcount and added.lastrowid:
@@ -74,24 +77,24 @@ class Store(StoreReader):
         return bool(added.rowcount)
 
     def find(self, spectrum: Spectrum | Result) -> tuple[int, Flag] | None:
-        """The id and the flags of this spectrum's result, if the store has it."""
+        """Return the id and the flags of the result of this spectrum, or None if it is not stored."""
         query = "SELECT id, flags FROM results WHERE time_ns = ? AND run = ? AND seq = ?"
         found = self._select(query, (int(spectrum.time_ns), rows.storable(spectrum.run), int(spectrum.seq)))
         return (found[0][0], Flag(found[0][1])) if found else None
 
     def add_event(self, event: Event) -> bool:
-        """Commit an event that belongs to no result. False if the very same one was there already."""
+        """Commit an event that belongs to no result. Return False if an equal one is stored already."""
         with naming_errors(self._file), transaction(self._connection):
             return self._insert_event(event, None)
 
-    def set_mark(self, mark: marks.Mark, event: Event) -> None:
-        """Commit a mark, which ends the one before it, together with the event that tells of it."""
+    def set_mark(self, mark: marks.ModeMark, event: Event) -> None:
+        """Commit a mark together with the event that reports it. The previous mark ends."""
         with naming_errors(self._file), transaction(self._connection):
             marks.begin(self._connection, mark)
             self._insert_event(event, None)
 
-    def end_mark(self, event: Event) -> marks.Mark | None:
-        """End the mark that holds at the time of `event`. If none does, the event is not stored."""
+    def end_mark(self, event: Event) -> marks.ModeMark | None:
+        """End the mark that holds at the time of `event` and return it. If none holds, store nothing."""
         with naming_errors(self._file), transaction(self._connection):
             if ended := marks.end(self._connection, event.time_ns):
                 self._insert_event(event, None)
@@ -109,15 +112,15 @@ class Store(StoreReader):
         return int(self._select("SELECT max(id) FROM events", ())[0][0] or 0)
 
     def shrink(self) -> None:
-        """Give the room of SQLite's log back to the disk, if that can be done without waiting."""
-        patience_ms = self._select("PRAGMA busy_timeout", ())[0][0]
+        """Give the space of SQLite's write-ahead log back to the disk, if that needs no waiting."""
+        timeout_ms = self._select("PRAGMA busy_timeout", ())[0][0]
         self._select("PRAGMA busy_timeout = 0", ())
         with suppress(StoreUnwritable), naming_errors(self._file):
             write_back(self._connection, truncate=True)
-        self._select(f"PRAGMA busy_timeout = {patience_ms}", ())
+        self._select(f"PRAGMA busy_timeout = {timeout_ms}", ())
 
     def _insert_event(self, event: Event, result_id: int | None) -> bool:
-        if event.type == alarms.TYPE and not alarms.apply(self._connection, event):
+        if event.type == alarms.TYPE and not alarms.apply_event(self._connection, event):
             return False
         added = self._connection.execute(
             """INSERT INTO events (time_ns, type, message, data, result_id)
@@ -136,22 +139,26 @@ class Store(StoreReader):
         for known, method_id in self._method_ids:
             if known is method:
                 return method_id
-        method_id = self._intern("methods", rows.method_json(method))
-        self._method_ids = [(method, method_id), *self._method_ids][:_REMEMBERED]
+        method_id = self._store_once("methods", rows.method_json(method))
+        self._method_ids = [(method, method_id), *self._method_ids][:_CACHE_SIZE]
         return method_id
 
     def _quality_id(self, quality: Quality) -> int | None:
-        """Looked up each time, under the write lock: retention may have deleted it since its last use."""
+        """Return the id of a quality, and store it if it is new.
+
+        The id is not cached, because retention may have deleted the row. Call this under the write lock.
+        """
         row = self._quality_row(quality)
         if found := self._select("SELECT id FROM qualities WHERE sha256 = ?", (row["sha256"],)):
             return int(found[0][0])
         query = f"INSERT INTO qualities ({', '.join(row)}) VALUES ({', '.join('?' * len(row))})"
         return self._connection.execute(query, tuple(row.values())).lastrowid
 
-    def _intern_names(self, names: tuple[str, ...]) -> int:
-        return self._intern("name_sets", json.dumps(names))
+    def _store_names(self, names: tuple[str, ...]) -> int:
+        return self._store_once("name_sets", json.dumps(names))
 
-    def _intern(self, table: str, text: str) -> int:
+    def _store_once(self, table: str, text: str) -> int:
+        """Return the id of a JSON text in `table`, and insert the text if it is new."""
         digest = hashlib.sha256(text.encode("ascii")).digest()
         self._select(f"INSERT OR IGNORE INTO {table} (sha256, json) VALUES (?, ?)", (digest, text))
         return int(self._select(f"SELECT id FROM {table} WHERE sha256 = ?", (digest,))[0][0])

@@ -1,4 +1,4 @@
-"""Readings of outside channels, kept so that a spectrum finds them however late it is processed."""
+"""Readings of outside channels. They are stored so that a spectrum finds them even if it comes late."""
 
 import json
 import math
@@ -9,32 +9,30 @@ from typing import NamedTuple
 from ptrstream.model import Spectrum
 from ptrstream.store.rows import named_values, storable
 
-SCHEMA: tuple[str, ...] = (
-    # A NULL value is a reading that says "unknown".
-    """CREATE TABLE outside_readings (
-        channel TEXT NOT NULL,
-        time_ns INTEGER NOT NULL,
-        value REAL,
-        heard_ns INTEGER NOT NULL,
-        PRIMARY KEY (channel, time_ns)
-    ) WITHOUT ROWID""",
-)
+_MAX_DELAY_NS = 3_600 * 10**9
+"""The longest delay that a config can give to a channel."""
 
 
 class OutsideReading(NamedTuple):
+    """One value of an outside channel. NaN means that the sender reported "unknown"."""
+
     channel: str
     time_ns: int
     value: float
     heard_ns: int
-    """When it arrived. For a state, up to when a change would have been heard."""
+    """When it arrived. For a state, such as a valve's: the last time at which it was known to hold."""
 
 
 def add(connection: sqlite3.Connection, readings: Iterable[OutsideReading]) -> None:
+    """Store readings. A reading replaces one with the same channel and time."""
     connection.executemany("INSERT OR REPLACE INTO outside_readings VALUES (?, ?, ?, ?)", readings)
 
 
 def still_heard(connection: sqlite3.Connection, channel: str, since_ns: int, now_ns: int) -> None:
-    """Note that the present state has not changed, unless it was last heard before `since_ns`."""
+    """Note that the present state of a channel still holds at `now_ns`.
+
+    Nothing happens if it was last confirmed before `since_ns`, because a change may have been missed.
+    """
     connection.execute(
         """UPDATE outside_readings SET heard_ns = :now
         WHERE channel = :channel AND heard_ns BETWEEN :since AND :now AND time_ns >= coalesce(
@@ -44,7 +42,7 @@ def still_heard(connection: sqlite3.Connection, channel: str, since_ns: int, now
 
 
 def latest(connection: sqlite3.Connection, channel: str, time_ns: int) -> OutsideReading | None:
-    """The last reading at or before `time_ns`."""
+    """Return the last reading at or before `time_ns`."""
     rows = connection.execute(
         """SELECT time_ns, value, heard_ns FROM outside_readings
         WHERE channel = ? AND time_ns <= ? ORDER BY time_ns DESC LIMIT 1""",
@@ -56,7 +54,7 @@ def latest(connection: sqlite3.Connection, channel: str, time_ns: int) -> Outsid
 
 
 def channels_if_stored(connection: sqlite3.Connection, spectrum: Spectrum) -> dict[str, float] | None:
-    """The channels of this spectrum's result; None if the store does not have it yet."""
+    """Return the channels of the stored result of this spectrum, or None if it is not stored."""
     rows = connection.execute(
         """SELECT json, channels FROM results JOIN name_sets ON name_sets.id = channel_names_id
         WHERE time_ns = ? AND run = ? AND seq = ?""",
@@ -72,8 +70,7 @@ def prune(connection: sqlite3.Connection, before_ns: int) -> int:
 
     The last earlier reading of each channel stays, as it may still hold.
     """
-    # The longest delay that a config can give.
-    before_ns -= 3_600 * 10**9
+    before_ns -= _MAX_DELAY_NS
     deleted, channel = 0, ""
     following = "SELECT min(channel) FROM outside_readings WHERE channel > ?"
     while (channel := connection.execute(following, (channel,)).fetchall()[0][0]) is not None:

@@ -1,4 +1,4 @@
-"""Reading the store, also while a daemon writes it."""
+"""Read results and events from a store, also while a daemon writes to it."""
 
 import json
 import os
@@ -13,7 +13,7 @@ from typing import Self
 from ptrstream.model import Event, Method, Quality, Result
 from ptrstream.store import rows
 from ptrstream.store.database import StoreError, connect, naming_errors, store_file
-from ptrstream.store.final import DONE_DURING, OF_RESULT, in_place_of
+from ptrstream.store.final import DONE_DURING, OF_RESULT, with_final_values
 
 _PAGE_ROWS = 256
 _PAGE_VALUES = 100_000
@@ -23,10 +23,10 @@ _FIRST_NS, _LAST_NS = -(2**63), 2**63 - 1
 
 
 class StoreReader:
-    """The results and events in a store. Use it from one thread at a time.
+    """Reads the results and events of a store. Use it from one thread at a time.
 
-    Times are Unix nanoseconds or datetimes with a zone; `start` is included and `end` is not.
-    Reading goes page by page, so memory is bounded and a paused loop holds no lock.
+    Times are Unix nanoseconds, or datetimes with a time zone. `start` is included and `end` is not.
+    Rows are read in pages, so memory use is bounded and a loop that pauses holds no lock.
     """
 
     _writes = False
@@ -41,16 +41,16 @@ class StoreReader:
     def results(
         self, start: datetime | int | None = None, end: datetime | int | None = None, *, final: bool = False
     ) -> Iterator[Result]:
-        """The results from `start` to `end`, by rising time.
+        """Yield the results from `start` to `end`, in order of time.
 
-        With `final`, those that have been finalized have their final values, and the flag ``final``.
+        With `final`, results that have been finalized have their final values, and the flag ``final``.
         """
-        span = _ns(start, _FIRST_NS), _ns(end, _LAST_NS)
+        span = _to_ns(start, _FIRST_NS), _to_ns(end, _LAST_NS)
         finalizations = self._select(DONE_DURING, span)[0][0] if final else 0
-        place = {"time_ns": span[0], "run": "", "seq": _FIRST_NS, "end": span[1]}
+        position = {"time_ns": span[0], "run": "", "seq": _FIRST_NS, "end": span[1]}
         while page := self._result_page(
             "(time_ns, run, seq) > (:time_ns, :run, :seq) AND time_ns < :end ORDER BY time_ns, run, seq",
-            place,
+            position,
             _PAGE_VALUES,
         ):
             if finalizations:
@@ -59,19 +59,19 @@ class StoreReader:
                     raise StoreError(f"{self._file}: was finalized anew while it was being read; try again")
             yield from (result for _, result in page)
             last = page[-1][1]
-            place.update(time_ns=last.time_ns, run=last.run, seq=last.seq)
+            position.update(time_ns=last.time_ns, run=last.run, seq=last.seq)
 
     def events(
         self, start: datetime | int | None = None, end: datetime | int | None = None
     ) -> Iterator[Event]:
-        """The events from `start` to `end`, by rising time."""
-        place, end_ns = (_ns(start, _FIRST_NS), 0), _ns(end, _LAST_NS)
+        """Yield the events from `start` to `end`, in order of time."""
+        position, end_ns = (_to_ns(start, _FIRST_NS), 0), _to_ns(end, _LAST_NS)
         while page := self._select(
             "SELECT * FROM events WHERE (time_ns, id) > (?, ?) AND time_ns < ? ORDER BY time_ns, id LIMIT ?",
-            (*place, end_ns, _PAGE_ROWS),
+            (*position, end_ns, _PAGE_ROWS),
         ):
             yield from map(rows.event_from, page)
-            place = page[-1]["time_ns"], page[-1]["id"]
+            position = page[-1]["time_ns"], page[-1]["id"]
 
     def close(self) -> None:
         self._connection.close()
@@ -89,6 +89,7 @@ class StoreReader:
     def _result_page(
         self, condition: str, parameters: Mapping[str, object], max_values: int
     ) -> list[tuple[int, Result]]:
+        """Return the ids and results that meet an SQL condition, up to about `max_values` numbers."""
         page = []
         has_events = "EXISTS (SELECT 1 FROM events WHERE result_id = results.id) AS has_events"
         query = f"SELECT *, {has_events} FROM results WHERE {condition} LIMIT {_PAGE_ROWS}"
@@ -110,9 +111,10 @@ class StoreReader:
         return page
 
     def _final(self, result_id: int, live: Result) -> Result:
+        """Return the result with its final values, or unchanged if it has none."""
         for row in self._select(OF_RESULT, (result_id,)):
             method, quality = self._method(row["method_id"]), self._quality(row["quality_id"])
-            return in_place_of(live, row, method, quality, self._names(row["instrument_names_id"]))
+            return with_final_values(live, row, method, quality, self._names(row["instrument_names_id"]))
         return live
 
     def _read_method(self, method_id: int) -> Method:
@@ -126,7 +128,7 @@ class StoreReader:
         return tuple(json.loads(self._select("SELECT json FROM name_sets WHERE id = ?", (names_id,))[0][0]))
 
 
-def _ns(time: datetime | int | None, default: int) -> int:
+def _to_ns(time: datetime | int | None, default: int) -> int:
     if isinstance(time, datetime):
         if time.utcoffset() is None:
             raise ValueError(f"{time} has no time zone")

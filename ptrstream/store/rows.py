@@ -1,7 +1,7 @@
-"""Results, methods and events to the store's rows, and back.
+"""Convert results, methods and events to rows of the store, and back.
 
-Columns are spelt out by name, so that a change to the model cannot change the format unnoticed. A method
-is JSON by field name, in which a field that has its default value is left out.
+Each column is written out by name, so that a change to the model cannot change the format unnoticed.
+A method is stored as JSON by field name. A field that has its default value is left out.
 """
 
 import dataclasses
@@ -37,6 +37,7 @@ _QUALITY_ARRAYS = {
 
 
 def method_json(method: Method) -> str:
+    """Return a method as the text of the column ``methods.json``."""
     return json.dumps(method, separators=(",", ":"), default=_json_value)
 
 
@@ -48,6 +49,7 @@ def _json_value(value: Any) -> Any:
 
 
 def method_from(text: str) -> Method:
+    """Rebuild a method from the text that `method_json` made."""
     return Method(**json.loads(text, object_hook=_with_model_types))
 
 
@@ -65,6 +67,7 @@ def _tuples(value: Any) -> Any:
 
 
 def quality_row(quality: Quality) -> dict[str, Any]:
+    """Return the columns of the table ``qualities``, with a hash by which equal rows are found."""
     times = {
         "zero_ns": None if quality.zero_ns is None else int(quality.zero_ns),
         "calibration_ns": None if quality.calibration_ns is None else int(quality.calibration_ns),
@@ -75,12 +78,13 @@ def quality_row(quality: Quality) -> dict[str, Any]:
 
 
 def quality_from(row: sqlite3.Row) -> Quality:
+    """Rebuild a quality from a row of the table ``qualities``."""
     arrays = {name: np.frombuffer(row[name], t).astype(t[1:]) for name, t in _QUALITY_ARRAYS.items()}
     return Quality(zero_ns=row["zero_ns"], calibration_ns=row["calibration_ns"], **arrays)
 
 
 def result_row(result: Result) -> dict[str, Any]:
-    """The columns of `result`, other than the ids."""
+    """Return the columns of the table ``results``, without the ids."""
     axis = result.axis
     return {
         "time_ns": int(result.time_ns),
@@ -107,17 +111,18 @@ def result_from(
     channel_names: Sequence[str],
     events: tuple[Event, ...],
 ) -> Result:
+    """Rebuild a result from its row, and from the contents of the rows that it refers to."""
     arrays = {name: np.frombuffer(row[name], dtype).astype(dtype[1:]) for name, dtype in _ARRAYS.items()}
     calibration = row["cal_a"], row["cal_b"], row["cal_exponent"]
     return Result(
         run=row["run"],
         seq=row["seq"],
         time_ns=row["time_ns"],
-        duration_s=_real(row["duration_s"]),
+        duration_s=_nan_for_null(row["duration_s"]),
         mode=row["mode"],
         flags=Flag(row["flags"]),
         axis=None if None in calibration else MassAxis(*calibration),
-        residual_ppm=_real(row["cal_residual_ppm"]),
+        residual_ppm=_nan_for_null(row["cal_residual_ppm"]),
         method=method,
         instrument=named_values(instrument_names, row["instrument"]),
         channels=named_values(channel_names, row["channels"]),
@@ -128,6 +133,7 @@ def result_from(
 
 
 def event_row(event: Event) -> dict[str, Any]:
+    """Return the columns of the table ``events``, without the ids."""
     return {
         "time_ns": int(event.time_ns),
         "type": storable(event.type),
@@ -137,6 +143,7 @@ def event_row(event: Event) -> dict[str, Any]:
 
 
 def event_from(row: sqlite3.Row) -> Event:
+    """Rebuild an event from a row of the table ``events``."""
     return Event(row["type"], row["time_ns"], row["message"], json.loads(row["data"]))
 
 
@@ -145,14 +152,18 @@ def _pack(values: Mapping[str, float]) -> bytes:
 
 
 def named_values(names: Sequence[str], blob: bytes) -> dict[str, float]:
+    """Unpack the column ``instrument`` or ``channels``, which has a 64-bit float for each name."""
     return dict(zip(names, np.frombuffer(blob, "<f8").tolist(), strict=True))
 
 
-def _real(value: float | None) -> float:
-    """SQLite keeps NaN as NULL."""
+def _nan_for_null(value: float | None) -> float:
+    """Undo what SQLite does to NaN, which it stores as NULL."""
     return math.nan if value is None else value
 
 
 def storable(text: str) -> str:
-    """A file name that is not UTF-8 reaches Python with lone surrogates, which SQLite refuses."""
+    """Return text that SQLite accepts.
+
+    A file name that is not UTF-8 reaches Python with lone surrogates. They become backslash escapes.
+    """
     return text.encode("utf-8", "backslashreplace").decode("utf-8")

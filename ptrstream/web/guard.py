@@ -1,4 +1,4 @@
-"""Who may ask: checked before every handler, so that a new route cannot forget it."""
+"""Decide who may use the server. This runs before every handler, so a new route cannot forget it."""
 
 import base64
 import hmac
@@ -25,7 +25,7 @@ _HEADERS = {
     "X-Frame-Options": "DENY",
 }
 _LOGIN_S = 30 * 86_400
-_FORM = """<!doctype html>
+_LOGIN_FORM = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><title>ptrstream</title><link rel="icon" href="data:,">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta name="color-scheme" content="light dark">
@@ -40,12 +40,17 @@ input, button {{ font: inherit; padding: 0.7rem; }}
 
 
 def guard(token: str | None) -> Middleware:
+    """Return the middleware that refuses requests from other sites, and requests without the token.
+
+    If `token` is None, the server answers only under a loopback name.
+    """
+
     @web.middleware
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
         host = request.headers.get("Host", "").lower()
         named = _HOST.fullmatch(host)
         # Any site can point its own name at 127.0.0.1, but it cannot know the token.
-        # The port is free, as an SSH tunnel changes it.
+        # Any port is accepted, because an SSH tunnel changes it.
         if not named or (token is None and not is_loopback(named["ipv6"] or named["name"])):
             raise web.HTTPForbidden(text="ask for this server as 127.0.0.1 or localhost\n")
         if _from_another_site(request, host):
@@ -53,13 +58,15 @@ def guard(token: str | None) -> Middleware:
         if token is None:
             return await handler(request)
         # Cookies ignore the port, and one machine may serve several instruments.
-        cookie = f"ptrstream{named['port'] or ''}"
+        cookie_name = f"ptrstream{named['port'] or ''}"
         if request.path == "/" and request.method == "POST":
-            return await _log_in(request, token, cookie)
-        if _same(_offered(request), token) or _is_ticket(request.cookies.get(cookie, ""), token):
+            return await _log_in(request, token, cookie_name)
+        if _equal_secrets(_offered_token(request), token) or _is_valid_cookie(
+            request.cookies.get(cookie_name, ""), token
+        ):
             return await handler(request)
         if request.path == "/":
-            return _form("This station's token")
+            return _login_form("This station's token")
         # A Basic challenge would make a browser ask in a dialog, at each poll of a page that is logged out.
         scheme = "Bearer" if request.path.startswith(("/api/", "/static/")) else "Basic"
         challenge = {"WWW-Authenticate": f'{scheme} realm="ptrstream"'}
@@ -69,6 +76,7 @@ def guard(token: str | None) -> Middleware:
 
 
 async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    """Add the security headers to a response."""
     response.headers.update(_HEADERS)
     response.headers.setdefault("Cache-Control", "no-store")
 
@@ -82,38 +90,42 @@ def _from_another_site(request: web.Request, host: str) -> bool:
     return request.headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin") and not is_link
 
 
-async def _log_in(request: web.Request, token: str, cookie: str) -> web.Response:
+async def _log_in(request: web.Request, token: str, cookie_name: str) -> web.Response:
     fields = parse_qs((await request.read()).decode("ascii", "replace"))
-    if not _same(fields.get("token", [""])[0].strip(), token):
-        return _form("That is not the token. Try again")
+    if not _equal_secrets(fields.get("token", [""])[0].strip(), token):
+        return _login_form("That is not the token. Try again")
     response = web.Response(status=303, headers={"Location": "./"})
-    ticket = _ticket(str(int(time.time()) + _LOGIN_S), token)
+    value = _login_cookie(str(int(time.time()) + _LOGIN_S), token)
     secure = request.headers.get("Origin", "").startswith("https:")
-    response.set_cookie(cookie, ticket, max_age=_LOGIN_S, httponly=True, samesite="Strict", secure=secure)
+    response.set_cookie(cookie_name, value, max_age=_LOGIN_S, httponly=True, samesite="Strict", secure=secure)
     return response
 
 
-def _form(label: str) -> web.Response:
+def _login_form(label: str) -> web.Response:
     challenge = {"WWW-Authenticate": 'Bearer realm="ptrstream"'}
-    return web.Response(status=401, text=_FORM.format(label), content_type="text/html", headers=challenge)
+    return web.Response(
+        status=401, text=_LOGIN_FORM.format(label), content_type="text/html", headers=challenge
+    )
 
 
-def _ticket(until_s: str, token: str) -> str:
-    """Signed and not stored, so that a login outlasts a restart of the daemon."""
+def _login_cookie(until_s: str, token: str) -> str:
+    """Return a cookie that is valid until `until_s`. It is signed, not stored, so it survives a restart."""
     return f"{until_s}.{hmac.new(token.encode(), f'login until {until_s}'.encode(), 'sha256').hexdigest()}"
 
 
-def _is_ticket(text: str, token: str) -> bool:
+def _is_valid_cookie(text: str, token: str) -> bool:
     until = re.match(r"[0-9]{1,12}", text)
-    return bool(until and int(until[0]) > time.time() and _same(text, _ticket(until[0], token)))
+    return bool(
+        until and int(until[0]) > time.time() and _equal_secrets(text, _login_cookie(until[0], token))
+    )
 
 
-def _same(offered: str, secret: str) -> bool:
+def _equal_secrets(offered: str, secret: str) -> bool:
     return offered.isascii() and hmac.compare_digest(offered, secret)
 
 
-def _offered(request: web.Request) -> str:
-    """A bearer token, or the password of basic authentication."""
+def _offered_token(request: web.Request) -> str:
+    """Return the bearer token of a request, or the password of its basic authentication."""
     scheme, _, value = request.headers.get("Authorization", "").partition(" ")
     try:
         if scheme.lower() == "basic":

@@ -1,4 +1,4 @@
-"""The routes, and the port that they are served on."""
+"""Put the routes together, and listen on the port."""
 
 import asyncio
 import errno
@@ -10,7 +10,7 @@ from ptrstream.config.sections.web import WebConfig
 from ptrstream.status import Monitor
 from ptrstream.web import page
 from ptrstream.web.api.live import Live
-from ptrstream.web.api.routes import Api
+from ptrstream.web.api.routes import ApiRoutes
 from ptrstream.web.guard import add_headers, guard
 from ptrstream.web.metrics import CONTENT_TYPE, metrics_text
 
@@ -20,14 +20,14 @@ _CLOSE_S = 0.2
 
 
 async def listen(settings: WebConfig, token: str | None, monitor: Monitor, live: Live | None) -> None:
-    """Runs until cancelled. A port that cannot be had is reported once and tried again."""
+    """Serve HTTP until cancelled. If the port cannot be opened, report that once and keep trying."""
     # aiohttp logs a traceback for each malformed request, and quotes its headers, token and all.
     silent = logging.Logger(__name__, logging.CRITICAL + 1)
     runner = web.AppRunner(
         _application(token, monitor, live), access_log=None, logger=silent, shutdown_timeout=_CLOSE_S
     )
     await runner.setup()
-    place = (
+    address = (
         f"[{settings.host}]:{settings.port}" if ":" in settings.host else f"{settings.host}:{settings.port}"
     )
     try:
@@ -39,7 +39,7 @@ async def listen(settings: WebConfig, token: str | None, monitor: Monitor, live:
             except OSError as error:
                 await site.stop()
                 cause = "the port is taken" if error.errno == errno.EADDRINUSE else error.strerror or error
-                monitor.warn("web", f"cannot listen on {place} ({cause}); measuring goes on without it")
+                monitor.warn("web", f"cannot listen on {address} ({cause}); measuring goes on without it")
             await asyncio.sleep(RETRY_S)
         monitor.warn("web", None)
         await asyncio.Event().wait()
@@ -49,11 +49,11 @@ async def listen(settings: WebConfig, token: str | None, monitor: Monitor, live:
 
 
 def _application(token: str | None, monitor: Monitor, live: Live | None) -> web.Application:
-    api = Api(monitor, live)
+    api = ApiRoutes(monitor, live)
 
     async def healthz(_: web.Request) -> web.Response:
         report = await monitor.report()
-        return web.json_response(report.plain(), status=200 if report.healthy else 503)
+        return web.json_response(report.as_dict(), status=200 if report.healthy else 503)
 
     async def metrics(_: web.Request) -> web.Response:
         body = metrics_text(await monitor.report(), await api.active_alarms())

@@ -1,4 +1,4 @@
-"""A report in Prometheus's text format. An unknown value is left out, never given as 0."""
+"""Write a status report in Prometheus's text format. An unknown value is left out, never given as 0."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +9,7 @@ from prometheus_client.core import CollectorRegistry, CounterMetricFamily, Gauge
 from prometheus_client.registry import Collector
 
 from ptrstream.formats.output.plain_text import one_line
-from ptrstream.status.report import Report
+from ptrstream.status.report import StatusReport
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SEVERITIES = ("info", "warning", "critical")
@@ -38,15 +38,15 @@ _GAUGES = (
 )
 
 
-def metrics_text(report: Report, alarms: _Alarms = None) -> bytes:
-    """`alarms` are the active ones; None if they are not known."""
+def metrics_text(report: StatusReport, alarms: _Alarms = None) -> bytes:
+    """Return the body of ``/metrics``. `alarms` are the active alarms, or None if they are unknown."""
     registry = CollectorRegistry()
-    registry.register(_Metrics(report, alarms))
+    registry.register(_StatusCollector(report, alarms))
     return generate_latest(registry)
 
 
-class _Metrics(Collector):
-    def __init__(self, report: Report, alarms: _Alarms) -> None:
+class _StatusCollector(Collector):
+    def __init__(self, report: StatusReport, alarms: _Alarms) -> None:
         self._report = report
         self._alarms = alarms
 
@@ -67,13 +67,13 @@ class _Metrics(Collector):
         events = {"gap": 0, "time_gap": 0, **report.events}
         yield self._family(CounterMetricFamily, "events", "Events since the start.", events, "type")
         if (alarms := self._alarms) is not None:
-            none = dict.fromkeys(_SEVERITIES, 0)
+            zeros = dict.fromkeys(_SEVERITIES, 0)
             waiting = [alarm for alarm in alarms if alarm["state"] == "raised"]
             for name, text, counted in (
                 ("active_alarms", "Alarms that have not cleared.", alarms),
                 ("unacknowledged_alarms", "Those of them that nobody has acknowledged.", waiting),
             ):
-                counts = none | Counter(str(alarm.get("severity")) for alarm in counted)
+                counts = zeros | Counter(str(alarm.get("severity")) for alarm in counted)
                 yield self._family(GaugeMetricFamily, name, text, counts, "severity")
             rules = Counter(str(alarm.get("rule")) for alarm in alarms)
             yield self._family(GaugeMetricFamily, "alarm", "Active alarms of a rule.", rules, "rule")

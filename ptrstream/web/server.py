@@ -1,4 +1,4 @@
-"""Runs the monitor and, if the config has a [web] section, the listener and the summaries that it reads."""
+"""Start the heartbeat and, if the config has a [web] section, the HTTP server and the summaries."""
 
 import asyncio
 
@@ -8,16 +8,20 @@ from ptrstream.web.api.live import Live
 
 
 async def serve(config: Config, monitor: Monitor, live: Live | None = None) -> None:
-    """Runs until cancelled. Raises only for a token that cannot be read."""
+    """Run until cancelled. This raises only if the token cannot be read."""
     # Without the section no port is taken, so that any number of daemons can share a machine.
     if "web" not in config.model_fields_set:
-        await monitor.beat()
+        await monitor.write_heartbeats()
         return
     token = config.web.read_token()
-    from ptrstream.web.api.summaries import summarise
     from ptrstream.web.listener import listen
+    from ptrstream.web.summaries import summarise
 
-    parts = monitor.beat(), listen(config.web, token, monitor, live), summarise(config.store.path, monitor)
+    parts = (
+        monitor.write_heartbeats(),
+        listen(config.web, token, monitor, live),
+        summarise(config.store.path, monitor),
+    )
     tasks = [asyncio.create_task(part) for part in parts]
     try:
         await asyncio.gather(*tasks)

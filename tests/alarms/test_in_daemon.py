@@ -108,7 +108,7 @@ def test_a_full_disk_reaches_people_although_the_store_takes_nothing(tmp_path, s
 
 @pytest.mark.parametrize("running", [False, True])
 def test_the_test_command_says_what_each_target_answered(tmp_path, hook, capsys, monkeypatch, running):
-    monkeypatch.setattr("ptrstream.cli.commands.alarm._DAEMON_WAIT_S", 2.0)
+    monkeypatch.setattr("ptrstream.actions._DAEMON_WAIT_S", 2.0)
     path, text = tmp_path / "c.toml", '[source]\npath = "raw"\n[[webhook]]\nurl_env = "HOOK"\n'
     path.write_text(f'{text}[[mqtt]]\nurl = "mqtt://127.0.0.1:{free_port()}"', encoding="utf-8")
     if running:

@@ -181,7 +181,7 @@ def test_the_config_of_init_gives_a_page_at_the_address_that_run_prints(capsys, 
         wait_for(has_a_page, "the page")
 
 
-def test_process_tells_what_its_inputs_have_no_use_for(capsys, tmp_path):
+def test_process_reports_settings_that_its_inputs_do_not_use(capsys, tmp_path):
     Path("c.toml").write_text("[orbitrap]\naverage_s = 5\n[tables]\ndwell_s = 1\n", encoding="utf-8")
     Path("t.csv").write_text("time,m59\n2024-06-14T10:00Z,5\n2024-06-14T10:01Z,6\n", encoding="utf-8")
     status, _, said = call(capsys, "process", "t.csv", "--config", "c.toml", "--out", "o.csv", "--jobs", 2)

@@ -43,20 +43,20 @@ def test_status_metrics_and_influxdb_agree(tmp_path, influxd, capsys, monkeypatc
         monkeypatch.setenv("WATCHDOG_USEC", "1000000")
         with started(tmp_path / "log", "run", config):
             assert [manager.recv(100), manager.recv(100)] == [b"READY=1", b"WATCHDOG=1"]
-            told = wait_for(all_sent, "the spectra to be stored and sent")
+            shown = wait_for(all_sent, "the spectra to be stored and sent")
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             with direct.open(f"http://127.0.0.1:{port}/metrics") as response:
                 lines = [line for line in response.read().decode().splitlines() if line[0] != "#"]
 
     metrics = {line.partition("{")[0]: float(line.rpartition(" ")[2]) for line in lines}
     point = influxd.query(database, "SELECT * FROM instrument")[-1]
-    assert (told.code, told.running) == (0, True)
+    assert (shown.code, shown.running) == (0, True)
     for name in VALUES:
-        assert getattr(told, name) == metrics[f"ptrstream_{name}"] == point[name]
-    assert told.mass_residual_ppm == point["cal_residual_ppm"]
+        assert getattr(shown, name) == metrics[f"ptrstream_{name}"] == point[name]
+    assert shown.mass_residual_ppm == point["cal_residual_ppm"]
     # The scenario gives the ratio at the detector. One spectrum has 4% of counting noise.
     scenario = built_in("demo")
     hydronium, cluster = transmission(scenario.transmission, np.array([19.018, 37.028]))
-    assert told.cluster_ratio == pytest.approx(scenario.source.cluster_ratio * hydronium / cluster, rel=0.15)
+    assert shown.cluster_ratio == pytest.approx(scenario.source.cluster_ratio * hydronium / cluster, rel=0.15)
     killed = status()
-    assert (killed.code, killed.running, killed.last_spectrum) == (1, False, told.last_spectrum)
+    assert (killed.code, killed.running, killed.last_spectrum) == (1, False, shown.last_spectrum)

@@ -7,8 +7,8 @@ import pytest
 
 from ptrstream.config import load_config
 from ptrstream.model import Event, Flag
-from ptrstream.status import Monitor, report
-from ptrstream.status.pulse import Pulse, current_pulse, write_pulse
+from ptrstream.status import Monitor
+from ptrstream.status.heartbeat import Heartbeat, current_heartbeat, write_heartbeat
 from ptrstream.status.report import read_report
 from ptrstream.store.database import connect
 from ptrstream.store.lock import StoreLock
@@ -33,41 +33,41 @@ def fill(config, *results):
             store.add_result(result)
 
 
-def pulse_of(**fields):
+def heartbeat_of(**fields):
     usual = {"time_ns": time.time_ns(), "uptime_s": 900.0, "spectra": 5, "silence_s": 1.0, "lag_s": 0.1}
-    return Pulse(**usual | fields)
+    return Heartbeat(**usual | fields)
 
 
-def test_without_a_daemon_the_store_speaks(config, capsys, tmp_path, monkeypatch):
+def test_without_a_daemon_the_status_comes_from_the_store(config, capsys, tmp_path, monkeypatch):
     gaps = [Event("gap", START_NS - hours * HOUR_NS, "", {"missed": 7}) for hours in (1, 2, 25)]
     fill(config, result_of(0), result_of(1, instrument=STATE | {"no_ratio": math.nan}, events=tuple(gaps)))
     monkeypatch.chdir(tmp_path)
     code, out, _ = call(capsys, "status", "--json")
-    told = json.loads(out)
-    assert (code, told["running"], told["healthy"]) == (1, False, False)
+    shown = json.loads(out)
+    assert (code, shown["running"], shown["healthy"]) == (1, False, False)
     assert (
-        told.items() >= (STATE | {"no_ratio": None, "lag_s": None, "gaps": 2, "missed_spectra": 14}).items()
+        shown.items() >= (STATE | {"no_ratio": None, "lag_s": None, "gaps": 2, "missed_spectra": 14}).items()
     )
-    assert told["last_spectrum"] == "2024-06-01T12:00:01.000000Z"
-    assert list(told["backlog"].values()) == [2]
+    assert shown["last_spectrum"] == "2024-06-01T12:00:01.000000Z"
+    assert list(shown["backlog"].values()) == [2]
     out = call(capsys, "status")[1]
     assert all(text in out for text in ("not running", "3.00%", "120.0 Td"))
 
 
-def test_the_lock_and_not_the_pulse_tells_whether_a_daemon_runs(config, capsys, tmp_path):
+def test_the_lock_and_not_the_heartbeat_shows_whether_a_daemon_runs(config, capsys, tmp_path):
     fill(config, result_of())
     lock = StoreLock(config.store.path)
-    write_pulse(config.store.path, pulse_of(events={str(number): 1 for number in range(900)}))
-    write_pulse(config.store.path, pulse_of())
+    write_heartbeat(config.store.path, heartbeat_of(events={str(number): 1 for number in range(900)}))
+    write_heartbeat(config.store.path, heartbeat_of())
     code, out, _ = call(capsys, "status", tmp_path / "ptrstream.toml")
     assert code == 0
     assert "running for 15.0 min" in out
     lock.release()
-    assert current_pulse(config.store.path) is None
+    assert current_heartbeat(config.store.path) is None
 
 
-@pytest.mark.parametrize("text", [None, "", "[1]", json.dumps(dataclasses.asdict(pulse_of(time_ns=0)))])
-def test_a_daemon_without_a_pulse_is_a_problem(config, capsys, tmp_path, text):
+@pytest.mark.parametrize("text", [None, "", "[1]", json.dumps(dataclasses.asdict(heartbeat_of(time_ns=0)))])
+def test_a_daemon_without_a_heartbeat_is_a_problem(config, capsys, tmp_path, text):
     fill(config, result_of())
     lock = StoreLock(config.store.path)
     if text is not None:
@@ -78,7 +78,7 @@ def test_a_daemon_without_a_pulse_is_a_problem(config, capsys, tmp_path, text):
     assert "no sign of life" in out
 
 
-def test_a_missing_store_is_told_and_not_made(config, capsys, tmp_path):
+def test_a_missing_store_is_reported_and_not_created(config, capsys, tmp_path):
     code, out, _ = call(capsys, "status", tmp_path / "ptrstream.toml")
     assert code == 1
     assert "holds no ptrstream store" in out
@@ -87,7 +87,7 @@ def test_a_missing_store_is_told_and_not_made(config, capsys, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("result", "pulse", "problem", "warning"),
+    ("result", "heartbeat", "problem", "warning"),
     [
         ({}, {"silence_s": 61.0}, "no spectrum has been stored for 61 s", ""),
         ({"duration_s": 60.0}, {"silence_s": 170.0}, "", ""),
@@ -99,9 +99,9 @@ def test_a_missing_store_is_told_and_not_made(config, capsys, tmp_path):
         ({"flags": Flag.AXIS_HELD | Flag.SATURATED}, {}, "", "calibrants"),
     ],
 )
-def test_what_counts_as_a_problem(config, result, pulse, problem, warning):
+def test_what_counts_as_a_problem(config, result, heartbeat, problem, warning):
     fill(config, result_of(**result))
-    found = read_report(config, pulse_of(**pulse))
+    found = read_report(config, heartbeat_of(**heartbeat))
     assert found.healthy == (not problem)
     assert problem in " ".join(found.problems)
     assert warning in " ".join(found.warnings)
@@ -116,12 +116,12 @@ def test_a_problem_lasts_until_its_own_end(config):
     monitor = Monitor(config)
     for kind, sink in (("sink_down", "a"), ("sink_down", "b"), ("sink_up", "a")):
         monitor.on_event(Event(kind, 0, f"{sink}: {kind}", {"sink": sink}))
-    assert list(monitor.pulse().problems.values()) == ["b: sink_down"]
+    assert list(monitor.heartbeat().problems.values()) == ["b: sink_down"]
     monitor.on_event(Event("disk_full", 0, "full"))
     monitor.config = config.model_copy(update={"influxdb": ()})
-    assert list(monitor.pulse().problems.values()) == ["full"]
+    assert list(monitor.heartbeat().problems.values()) == ["full"]
     monitor.on_event(Event("disk_ok", 0, ""))
-    assert not monitor.pulse().problems
+    assert not monitor.heartbeat().problems
 
 
 def test_a_long_store_takes_no_more_steps_than_a_short_one(config, monkeypatch):
@@ -132,7 +132,7 @@ def test_a_long_store_takes_no_more_steps_than_a_short_one(config, monkeypatch):
         connection.set_progress_handler(lambda: steps.append(1), 1)
         return connection
 
-    monkeypatch.setattr(report, "connect", counting)
+    monkeypatch.setattr("ptrstream.store.database.connect", counting)
     counts = []
     for seqs in (range(5), range(5, 500)):
         times = {seq: START_NS + 10 * seq * HOUR_NS for seq in seqs}

@@ -63,14 +63,14 @@ def test_a_checkpoint_that_meets_a_new_start_of_the_log_loses_nothing(tmp_path, 
     """SQLite's WAL-reset bug. Unmapping a large file stretches the moment in which it strikes."""
     file = tmp_path / FILE_NAME
     with (
-        closing(connect(file, write=True)) as keeper,
+        closing(connect(file, write=True)) as checkpointer,
         closing(connect(file, write=True)) as writer,
     ):
         writer.executescript("PRAGMA synchronous = OFF; CREATE TABLE ballast (b); CREATE TABLE added (b)")
         writer.execute("BEGIN")
         writer.executemany("INSERT INTO ballast VALUES (zeroblob(3900))", [()] * 10_000)
         writer.execute("COMMIT")
-        keeper.execute("PRAGMA mmap_size = 100000000")
+        checkpointer.execute("PRAGMA mmap_size = 100000000")
 
         def add(start):
             start.wait()
@@ -79,7 +79,7 @@ def test_a_checkpoint_that_meets_a_new_start_of_the_log_loses_nothing(tmp_path, 
                 writer.execute("INSERT INTO added VALUES (zeroblob(3000))")
 
         for done in range(1, 21):
-            keeper.execute("SELECT count(b) FROM ballast").fetchall()
+            checkpointer.execute("SELECT count(b) FROM ballast").fetchall()
             start = threading.Event()
 
             def meanwhile(*_, start=start):
@@ -90,7 +90,7 @@ def test_a_checkpoint_that_meets_a_new_start_of_the_log_loses_nothing(tmp_path, 
             monkeypatch.setattr(checkpoints, "_write_durably", meanwhile)
             thread = threading.Thread(target=add, args=(start,))
             thread.start()
-            checkpoints.write(keeper, file, checkpoints.StreamPosition("files"), b"")
+            checkpoints.write(checkpointer, file, checkpoints.StreamPosition("files"), b"")
             thread.join()
             writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
             assert writer.execute("SELECT count(*) FROM added").fetchone()[0] == 10 * done

@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 
 from ptrstream.store.history import points as history_points
 from ptrstream.store.history import summaries as history
-from ptrstream.store.history.columns import Columns
-from ptrstream.store.history.periods import PeriodTracker, fewer, gaps_between
-from ptrstream.store.history.points import NotSummarised, Range
+from ptrstream.store.history.columns import IonColumns
+from ptrstream.store.history.periods import PeriodTracker, gaps_between, merge_closest
+from ptrstream.store.history.points import NotSummarised, TimeRange
 from ptrstream.store.log import Store
 from tests.support.results import START_NS, method_of, result_of
 
 S = 10**9
 METHODS = [method_of("a", "b", mz=[50, 60]), method_of("b", "a", mz=[60, 50]), method_of("b", mz=[60])]
-ALL = Range(START_NS - 10**6 * S, START_NS + 10**6 * S)
+ALL = TimeRange(START_NS - 10**6 * S, START_NS + 10**6 * S)
 
 
 def summarise(store):
@@ -26,13 +26,15 @@ def summarise(store):
         pass
 
 
-def points_of(store, most=10, asked=ALL):
-    return history_points.over(store.connection, Columns(store.connection, ["a"]), "ppb", asked, most)
+def points_of(store, max_count=10, asked=ALL):
+    return history_points.points_in_range(
+        store.connection, IonColumns(store.connection, ["a"]), "ppb", asked, max_count
+    )
 
 
 @pytest.fixture(autouse=True)
 def few_results_are_many(monkeypatch):
-    monkeypatch.setattr(history_points, "MOST_RESULTS", 12)
+    monkeypatch.setattr(history_points, "MAX_RESULTS", 12)
 
 
 SPECTRA = st.tuples(
@@ -62,8 +64,8 @@ def test_summaries_agree_with_the_spectra_in_any_order(spectra, scale):
             if then_step or seq % 10 == 0:
                 summarise(store)
         points = points_of(store).points
-    assert points.known.sum() == len(truth)
-    for k in np.flatnonzero(points.known):
+    assert points.value_count.sum() == len(truth)
+    for k in np.flatnonzero(points.value_count):
         inside = [pair for pair in truth if points.first_ns[k] <= pair[0] <= points.last_ns[k]]
         values = [value for _, value in inside]
         assert (points.low[k, 0], points.high[k, 0]) == (min(values), max(values))
@@ -80,7 +82,7 @@ def filled(folder, count=100):
 
 def test_a_step_that_dies_midway_counts_nothing_twice(tmp_path, monkeypatch):
     with filled(tmp_path) as store:
-        add, calls = history._add, []
+        add, calls = history._merge_into_store, []
 
         def dying(*arguments):
             add(*arguments)
@@ -88,7 +90,7 @@ def test_a_step_that_dies_midway_counts_nothing_twice(tmp_path, monkeypatch):
             if len(calls) == 3:
                 raise KeyboardInterrupt
 
-        monkeypatch.setattr(history, "_add", dying)
+        monkeypatch.setattr(history, "_merge_into_store", dying)
         with contextlib.suppress(KeyboardInterrupt):
             summarise(store)
         with pytest.raises(NotSummarised):
@@ -96,10 +98,10 @@ def test_a_step_that_dies_midway_counts_nothing_twice(tmp_path, monkeypatch):
     with Store(tmp_path) as store:
         summarise(store)
         series = points_of(store)
-    assert series.points.known[:, 0].tolist() == [30, 30, 30, 10]
+    assert series.points.value_count[:, 0].tolist() == [30, 30, 30, 10]
     assert series.points.mean[:, 0].tolist() == [15, 45, 75, 95]
-    stretches = [((p.start_ns - START_NS) / S, (p.end_ns - START_NS) / S, p.mode) for p in series.periods]
-    assert stretches == [(0, 40, "ambient"), (40, 50, "zero"), (50, 100, "ambient")]
+    intervals = [((p.start_ns - START_NS) / S, (p.end_ns - START_NS) / S, p.mode) for p in series.periods]
+    assert intervals == [(0, 40, "ambient"), (40, 50, "zero"), (50, 100, "ambient")]
 
 
 def test_summaries_go_with_their_last_result(tmp_path):
@@ -133,8 +135,8 @@ def test_gaps(seconds, duration_s, gaps):
 
 
 @given(st.sets(st.integers(0, 300)), st.integers(1, 10))
-def test_joined_stretches_still_cover_all(starts, most):
-    stretches = [(2 * start, 2 * start + 1) for start in sorted(starts)]
-    joined = fewer(stretches, most)
-    assert len(joined) <= most
-    assert all(any(a <= start and end <= b for a, b in joined) for start, end in stretches)
+def test_merged_intervals_still_cover_all(starts, max_count):
+    intervals = [(2 * start, 2 * start + 1) for start in sorted(starts)]
+    joined = merge_closest(intervals, max_count)
+    assert len(joined) <= max_count
+    assert all(any(a <= start and end <= b for a, b in joined) for start, end in intervals)

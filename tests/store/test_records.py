@@ -7,11 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ptrstream.config.sections.store import StoreConfig as Limits
+from ptrstream.config.sections.store import StoreConfig
 from ptrstream.model import Basis, Event, Peak, Reagent
 from ptrstream.store import checkpoints, marks, records, retention
 from ptrstream.store.database import connect
 from ptrstream.store.log import Store
+from ptrstream.store.migrations import MIGRATIONS
 from tests.support.results import METHOD, START_NS, quality_of, result_of
 
 HOUR_NS = 3600 * 10**9
@@ -38,10 +39,10 @@ def hours(events):
 
 
 def prune(store):
-    place = checkpoints.StreamPosition("", result_id=store.last_result_id, event_id=store.last_event_id())
+    position = checkpoints.StreamPosition("", result_id=store.last_result_id, event_id=store.last_event_id())
     with closing(connect(store.file, write=True)) as connection:
-        checkpoints.write(connection, store.file, place, b"")
-        while retention.step(connection, Limits(max_age_days=0.01), (), 2**62).more:
+        checkpoints.write(connection, store.file, position, b"")
+        while retention.step(connection, StoreConfig(max_age_days=0.01), (), 2**62).more:
             pass
 
 
@@ -89,13 +90,13 @@ def test_the_records_in_use_outlast_retention_and_refused_ones(store):
 def test_the_last_command_decides_from_its_time_on_even_if_the_clock_steps_back(commands):
     expected = [None] * 40
     with closing(sqlite3.connect(":memory:")) as connection:
-        connection.execute(*marks.SCHEMA)
+        connection.execute(next(sql for sql in MIGRATIONS[0] if sql.startswith("CREATE TABLE marks")))
         for start, mode, length in commands:
             expected[start:] = [None] * (40 - start)
             if mode == "-":
                 marks.end(connection, start)
             else:
                 end = length and start + length
-                marks.begin(connection, marks.Mark(start, end, mode))
+                marks.begin(connection, marks.ModeMark(start, end, mode))
                 expected[start:end] = [mode] * len(expected[start:end])
         assert [(mark := marks.at(connection, t)) and mark.mode for t in range(40)] == expected

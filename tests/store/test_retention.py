@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from ptrstream.config.sections.store import StoreConfig as Limits
+from ptrstream.config.sections.store import StoreConfig
 from ptrstream.model import Event
 from ptrstream.store import checkpoints, outside, retention
 from ptrstream.store.database import connect
@@ -29,14 +29,14 @@ def fill(store, connection, days, method=METHOD):
     for day in days:
         time_ns = START_NS + day * DAY_NS
         store.add_result(result_of(day, method, time_ns=time_ns, events=(Event("a", time_ns, "b"),)))
-    place = checkpoints.StreamPosition("", result_id=store.last_result_id, event_id=store.last_event_id())
-    checkpoints.write(connection, store.file, place, b"")
+    position = checkpoints.StreamPosition("", result_id=store.last_result_id, event_id=store.last_event_id())
+    checkpoints.write(connection, store.file, position, b"")
 
 
 def prune(connection, sinks=(), today=99, **limits):
     steps = [retention.Step(more=True)]
     while steps[-1].more:
-        steps.append(retention.step(connection, Limits(**limits), sinks, START_NS + today * DAY_NS))
+        steps.append(retention.step(connection, StoreConfig(**limits), sinks, START_NS + today * DAY_NS))
     return sum(step.unsent for step in steps), steps[-1].held
 
 

@@ -10,6 +10,7 @@ START_NS = 1_717_243_200 * 10**9  # 2024-06-01T12:00:00Z
 
 
 def method_of(*names, mz=None):
+    """Return a method with ions of these names, at m/z 50, 51 and so on unless `mz` is given."""
     masses = mz or [50.0 + position for position in range(len(names))]
     ions = tuple(
         Ion(name, mass, None, 2.0, "assumed", 1.0, 1.0, 1.0, None)
@@ -22,24 +23,25 @@ METHOD = method_of("acetone", "benzene")
 
 
 def quality_of(lod_ppb=0.125, method=METHOD, **fields):
+    """Return a quality in which every ion has the same values."""
     count = len(method.ions)
     numbers = {"sensitivity": 20, "accuracy": 0.0625, "background_ppb": 0.5, "lod_counting_ppb": 0.25}
-    whole = {
+    all_fields = {
         name: np.full(count, value, np.float32) for name, value in (numbers | {"lod_ppb": lod_ppb}).items()
     }
-    whole |= {
+    all_fields |= {
         "origin": np.full(count, Origin.STANDARD, np.uint8),
         "zero_ns": START_NS,
         "calibration_ns": None,
     }
-    return Quality(**whole | fields)
+    return Quality(**all_fields | fields)
 
 
 def result_of(seq=0, method=METHOD, **fields):
-    """Ion `i` has ``seq + i + 0.5`` ppb and 100 times that in cps, with errors of 0.25 and 25."""
+    """Return a result in which ion `i` has ``seq + i + 0.5`` ppb (error 0.25), and 100 times that in cps."""
     count = len(method.ions)
     ppb = seq + np.arange(count) + 0.5
-    whole = {
+    all_fields = {
         "run": "run",
         "seq": seq,
         "time_ns": START_NS + seq * 10**9,
@@ -60,6 +62,6 @@ def result_of(seq=0, method=METHOD, **fields):
         "channels": {},
     } | fields
     for name in ("ppb", "ppb_err", "cps", "cps_err", "reagent_cps", "reagent_cps_err"):
-        whole[name] = np.array(whole[name], dtype=np.float32)
-    whole["ion_flags"] = np.array(whole["ion_flags"], dtype=np.uint32)
-    return Result(**whole)
+        all_fields[name] = np.array(all_fields[name], dtype=np.float32)
+    all_fields["ion_flags"] = np.array(all_fields["ion_flags"], dtype=np.uint32)
+    return Result(**all_fields)

@@ -17,6 +17,7 @@ _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def free_port():
+    """Return a loopback port that is free now."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
@@ -75,6 +76,8 @@ class Server:
 
 
 class Influxd(Server):
+    """Debian's InfluxDB 1.x, without a login."""
+
     program, package, health_path = "influxd", "influxdb", "/ping"
     http_settings = ""
 
@@ -118,7 +121,7 @@ class Influxd(Server):
 
 
 class GuardedInfluxd(Influxd):
-    """With https on a self-made certificate, a login, and a limit on the size of a request."""
+    """InfluxDB with https on a self-signed certificate, a login, and a limit on the size of a request."""
 
     username, password = "admin", "s3cret pass:w\u00f6rd"
 
@@ -152,6 +155,8 @@ class GuardedInfluxd(Influxd):
 
 
 class VictoriaMetrics(Server):
+    """A server that accepts InfluxDB's v2 write API."""
+
     program, package, health_path = "victoria-metrics", "victoria-metrics", "/health"
 
     def arguments(self):

@@ -19,9 +19,9 @@ from ptrstream.store.database import StoreError
 from ptrstream.store.history import points as history_points
 from ptrstream.store.history import summaries as history
 from ptrstream.store.log import Store
+from ptrstream.web import summaries as summary_task
 from ptrstream.web.api import routes as api
 from ptrstream.web.api import state as api_state
-from ptrstream.web.api import summaries as api_summaries
 from ptrstream.web.api.json_text import encode
 from ptrstream.web.server import serve
 from tests.support.results import START_NS, method_of, quality_of, result_of
@@ -96,14 +96,14 @@ def ask(folder, route, **params):
     return asyncio.run(main())
 
 
-def seconds(stretches):
-    return [((item["start_ms"] - T0) / 1000, (item["end_ms"] - T0) / 1000) for item in stretches]
+def seconds(intervals):
+    return [((item["start_ms"] - T0) / 1000, (item["end_ms"] - T0) / 1000) for item in intervals]
 
 
 @pytest.mark.parametrize("source", ["spectra", "steps", "summaries"])
 def test_traces_keep_spikes_gaps_and_modes(store, tmp_path, monkeypatch, source):
     if source == "summaries":
-        monkeypatch.setattr(history_points, "MOST_RESULTS", 50)
+        monkeypatch.setattr(history_points, "MAX_RESULTS", 50)
         history.step(store.connection)
     found = ask(tmp_path, "traces", ion=["acetone", "=C6H7+,x"], points=500 if source == "spectra" else 10)
     assert found["step_s"] == {"spectra": None, "steps": 20, "summaries": 30}[source]
@@ -132,9 +132,9 @@ def test_one_mode_breaks_the_line_and_a_range_may_lie_in_a_gap(store, tmp_path):
     assert (found["time_ms"], seconds(found["gaps"])) == ([], [(50, 60)])
 
 
-@pytest.mark.parametrize("most_results", [50, 1000])
-def test_the_track_puts_a_spike_where_it_was(store, tmp_path, monkeypatch, most_results):
-    monkeypatch.setattr(history_points, "MOST_RESULTS", most_results)
+@pytest.mark.parametrize("max_results", [50, 1000])
+def test_the_track_puts_a_spike_where_it_was(store, tmp_path, monkeypatch, max_results):
+    monkeypatch.setattr(history_points, "MAX_RESULTS", max_results)
     history.step(store.connection)
     found = ask(tmp_path, "track", ion="acetone", points=10)
     spike = found["max"].index(900)
@@ -172,7 +172,7 @@ def test_every_route_answers_on_an_empty_store(tmp_path):
     asyncio.run(main())
 
 
-def test_live_gives_each_spectrum_once_and_tells_of_silence(store, tmp_path, monkeypatch):
+def test_live_gives_each_spectrum_once_and_reports_missing_data(store, tmp_path, monkeypatch):
     async def main():
         async with client(tmp_path) as web:
             first = await web.get("live", ion="acetone")
@@ -234,7 +234,7 @@ def test_an_alarm_is_acknowledged_only_from_this_site(store, tmp_path):
 
 
 def test_the_download_has_every_spectrum_and_no_formula(store, tmp_path, monkeypatch):
-    monkeypatch.setattr("ptrstream.web.api.download._PAGE_ROWS", 7)
+    monkeypatch.setattr("ptrstream.store.history.pages._PAGE_ROWS", 7)
 
     async def main():
         async with client(tmp_path) as web:
@@ -273,7 +273,7 @@ def test_busy_reads_are_turned_away_and_hold_up_no_update(store, tmp_path, monke
 
     async def main():
         async with client(tmp_path) as web:
-            asking = [asyncio.create_task(web.raw("/api/v1/events")) for _ in range(api.MOST_REQUESTS + 1)]
+            asking = [asyncio.create_task(web.raw("/api/v1/events")) for _ in range(api.MAX_REQUESTS + 1)]
             (refused,), waiting = await asyncio.wait(asking, return_when="FIRST_COMPLETED")
             assert refused.result()[0].status == 503
             assert (await web.get("live"))["last_ms"] == T0 + 199_000
@@ -284,7 +284,7 @@ def test_busy_reads_are_turned_away_and_hold_up_no_update(store, tmp_path, monke
 
 
 def test_the_server_keeps_the_summaries(store, tmp_path, monkeypatch):
-    monkeypatch.setattr(api_summaries, "IDLE_S", 0.01)
+    monkeypatch.setattr(summary_task, "IDLE_S", 0.01)
 
     async def main():
         async with client(tmp_path):
@@ -333,9 +333,9 @@ def test_a_download_that_cannot_go_on_is_broken_off(store, tmp_path, monkeypatch
             raise StoreError("the disk failed")
         return bytes(1 << 20)
 
-    monkeypatch.setattr("ptrstream.web.api.download.Download.page", endless)
+    monkeypatch.setattr("ptrstream.web.api.download.CsvDownload.page", endless)
     monkeypatch.setattr("ptrstream.web.api.pools.SEND_S", 0.3)
-    monkeypatch.setattr(api, "MOST_DOWNLOADS", 1)
+    monkeypatch.setattr(api, "MAX_DOWNLOADS", 1)
 
     async def main():
         async with client(tmp_path) as web, web.session.get("/api/v1/traces.csv?ion=acetone") as stalled:

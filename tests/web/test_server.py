@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from ptrstream.config import Config, load_config
 from ptrstream.model import ConfigError, Event
 from ptrstream.status import Monitor
-from ptrstream.status.report import Report
+from ptrstream.status.report import StatusReport
 from ptrstream.store.log import Store
 from ptrstream.web import listener
 from ptrstream.web.metrics import metrics_text
@@ -81,7 +81,7 @@ def test_health_and_metrics_follow_the_daemon(tmp_path):
 
 @given(st.text('a"\\{},=# é', min_size=1))
 def test_labels_stay_text(name):
-    text = metrics_text(Report(name, True, backlog={f"{name}\nup 1": 3})).decode()
+    text = metrics_text(StatusReport(name, True, backlog={f"{name}\nup 1": 3})).decode()
     (backlog,) = [sample for sample in samples(text) if sample.name == "ptrstream_sink_backlog"]
     assert (backlog.labels, backlog.value) == ({"instrument": name, "sink": f"{name}\\nup 1"}, 3)
 
@@ -113,7 +113,7 @@ def test_a_token_is_asked_for(tmp_path, monkeypatch):
     assert found == [200, 200, *[401] * 6, 403]
 
 
-def test_a_taken_port_is_told_once_and_had_later(tmp_path, monkeypatch):
+def test_a_busy_port_is_reported_once_and_opened_later(tmp_path, monkeypatch):
     monkeypatch.setattr(listener, "RETRY_S", 0.01)
     config, said = config_of(tmp_path), []
 
@@ -133,7 +133,7 @@ def test_a_taken_port_is_told_once_and_had_later(tmp_path, monkeypatch):
     assert f"cannot listen on 127.0.0.1:{config.web.port}" in said[0]
 
 
-def test_without_the_section_there_is_a_pulse_and_no_listener(tmp_path, monkeypatch):
+def test_without_the_section_there_is_a_heartbeat_and_no_listener(tmp_path, monkeypatch):
     listened = []
     monkeypatch.setattr(listener, "listen", lambda *arguments: listened.append(arguments))
     config = Config.model_validate({"store": {"path": tmp_path}})

@@ -1,4 +1,4 @@
-"""``ptrstream forward``: the instrument's files, sent to a daemon on another machine."""
+"""The command ``ptrstream forward``, which sends the instrument's files to a daemon on another machine."""
 
 import asyncio
 from pathlib import Path
@@ -11,7 +11,7 @@ from ptrstream.cli.messages import EventLog, log, say
 from ptrstream.cli.playback import InsecureOption, KeysOption
 from ptrstream.model import ConfigError
 
-_USUAL_ADDRESS = "tcp://127.0.0.1:5557"
+_DEFAULT_ADDRESS = "tcp://127.0.0.1:5557"
 
 
 def forward(
@@ -20,7 +20,7 @@ def forward(
     ] = None,
     zmq: Annotated[
         str, typer.Option(metavar="ADDRESS", help="Bind this address. One that is not loopback needs --keys.")
-    ] = _USUAL_ADDRESS,
+    ] = _DEFAULT_ADDRESS,
     keys: KeysOption = None,
     insecure: InsecureOption = False,
     state: Annotated[
@@ -41,7 +41,7 @@ def forward(
     if make_keys is not None:
         from ptrstream.sources.zmq import keys as zmq_keys
 
-        if keys or insecure or state or zmq != _USUAL_ADDRESS:
+        if keys or insecure or state or zmq != _DEFAULT_ADDRESS:
             raise ConfigError("--make-keys only writes keys, and takes no other option")
         if make_keys.exists() and not make_keys.is_dir():
             raise ConfigError(f"{make_keys}: is not a folder")

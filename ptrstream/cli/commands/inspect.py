@@ -1,10 +1,8 @@
-"""``ptrstream inspect``."""
+"""The command ``ptrstream inspect``."""
 
 from __future__ import annotations
 
-import itertools
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,64 +11,63 @@ import typer
 
 from ptrstream.cli.messages import compile_notice, say
 from ptrstream.formats.output.plain_text import iso_time, one_line
-from ptrstream.model import Flag, Result, Spectrum
+from ptrstream.model import Flag, Spectrum
 
 if TYPE_CHECKING:
-    from ptrstream.formats.hdf5.file import SpectrumFile
-    from ptrstream.formats.orbitrap.scans import ScanFile
+    from ptrstream.campaign.inspection import TrialRun
+    from ptrstream.formats.spectrum_file import SpectrumFile
 
-_TRIAL_SPECTRA = 10
 _REACTOR_KEYS = ("voltage_v", "pressure_mbar", "temperature_c", "length_cm", "e_n_td")
 
 
-def inspect(path: Annotated[Path, typer.Argument(metavar="FILE", help="An HDF5, RAW or mzML file.")]) -> None:
+def inspect(
+    path: Annotated[
+        Path, typer.Argument(metavar="FILE", help="An instrument file, such as HDF5, RAW or mzML.")
+    ],
+) -> None:
     """Show what a file holds, and what is missing for ppb."""
+    from ptrstream.campaign.inspection import trial_run
     from ptrstream.formats.files import open_file
 
     with open_file(path) as file:
         first = next(file.spectra())
-        for label, text in _contents(file, first) if first.mz is None else _scan_contents(file, first):
-            _print(label, text)
+        _print(_file_rows(file, first))
         if first.mz is not None:
+            _print(_sparse_rows(file, first))
             return
-
-        # The engine itself is asked, so that this cannot disagree with what process and run do.
-        from ptrstream.engine import Engine
-
+        _print(_tof_rows(file, first))
         with compile_notice(say):
-            trial = map(Engine().process, itertools.islice(file.spectra(), _TRIAL_SPECTRA))
-            results = [result for result in trial if result is not None]
-    print(f"\nWith no config, on the first {len(results)} spectra:")
-    for label, text in _trial(results):
-        _print(label, text)
+            trial = trial_run(file)
+    print(f"\nWith no config, on the first {trial.spectra} spectra:")
+    _print(_trial_rows(trial))
 
 
-def looks_like_vocus(file: SpectrumFile | ScanFile) -> bool:
-    """Other Tofwerk instruments share its layout and ion guides, so only its own name counts."""
-    names = (file.path.name, *file.channel_names)
-    return file.layout == "tofdaq" and any(re.search("vocus|fimr", name, re.IGNORECASE) for name in names)
+def _print(rows: Iterable[tuple[str, str]]) -> None:
+    for label, text in rows:
+        print(f"{label:<14}{one_line(text)}")
 
 
-def _print(label: str, text: str) -> None:
-    print(f"{label:<14}{one_line(text)}")
-
-
-def _contents(file: SpectrumFile | ScanFile, first: Spectrum) -> Iterator[tuple[str, str]]:
-    setup, axis = file.setup, first.axis
+def _file_rows(file: SpectrumFile, first: Spectrum) -> Iterator[tuple[str, str]]:
     yield "file", str(file.path)
-    yield "layout", {"tofdaq": "TofDaq", "ionitof": "IoniTOF"}.get(file.layout, file.layout)
+    yield "layout", file.layout_title
     yield "spectra", f"{len(file)} of {first.duration_s:.4g} s, from {iso_time(first.time_ns)}"
+
+
+def _tof_rows(file: SpectrumFile, first: Spectrum) -> Iterator[tuple[str, str]]:
+    from ptrstream.campaign.inspection import looks_like_vocus
+
+    setup, axis = file.setup, first.axis
     interval = f" of {setup.sample_interval_s * 1e9:.4g} ns" if setup.sample_interval_s else ""
-    held = f", of which {sum(b - a for a, b in setup.recorded)} were recorded" if setup.recorded else ""
-    yield "samples", f"{len(first.samples)}{interval}{held}"
+    recorded = f", of which {sum(b - a for a, b in setup.recorded)} were recorded" if setup.recorded else ""
+    yield "samples", f"{len(first.samples)}{interval}{recorded}"
     yield "extractions", str(first.extractions or "not stated")
     yield "detector", (setup.detector or "").upper() or "not stated"
     yield "polarity", "positive" if setup.polarity > 0 else "negative"
     if axis is None:
         yield "mass axis", "none stored"
     else:
-        reach = f"up to m/z {axis.mz(len(first.samples) - 1.0):.1f}"
-        yield "mass axis", f"index = {axis.a:.7g} m^{axis.exponent:.7g} {axis.b:+.7g}, {reach}"
+        mz_range = f"up to m/z {axis.mz(len(first.samples) - 1.0):.1f}"
+        yield "mass axis", f"index = {axis.a:.7g} m^{axis.exponent:.7g} {axis.b:+.7g}, {mz_range}"
     formulas = sum(peak.ion is not None for peak in setup.peaks)
     yield "peak table", f"{len(setup.peaks)} peaks, {formulas} with a formula" if setup.peaks else "none"
     curve = ", ".join(f"{mz:g}: {factor:.3g}" for mz, factor in setup.transmission)
@@ -85,16 +82,13 @@ def _contents(file: SpectrumFile | ScanFile, first: Spectrum) -> Iterator[tuple[
         yield "note", note
 
 
-def _scan_contents(file: SpectrumFile | ScanFile, first: Spectrum) -> Iterator[tuple[str, str]]:
+def _sparse_rows(file: SpectrumFile, first: Spectrum) -> Iterator[tuple[str, str]]:
+    from ptrstream.campaign.inspection import polarities
+
     assert first.mz is not None
-    yield "file", str(file.path)
-    yield "layout", "Thermo RAW" if file.layout == "raw" else "mzML"
-    yield "spectra", f"{len(file)} of {first.duration_s:.4g} s, from {iso_time(first.time_ns)}"
-    reach = f", m/z {first.mz[0]:.4f} to {first.mz[-1]:.4f}" if len(first.mz) else ""
-    yield "points", f"{len(first.mz)} ({'centroids' if first.centroided else 'profile'}){reach}"
-    scans = itertools.islice(file.salvage(), _TRIAL_SPECTRA)
-    signs = {scan.setup.polarity for scan in scans if isinstance(scan, Spectrum)}
-    yield "polarity", " and ".join("positive" if sign > 0 else "negative" for sign in sorted(signs))
+    mz_range = f", m/z {first.mz[0]:.4f} to {first.mz[-1]:.4f}" if len(first.mz) else ""
+    yield "points", f"{len(first.mz)} ({'centroids' if first.centroided else 'profile'}){mz_range}"
+    yield "polarity", " and ".join("positive" if sign > 0 else "negative" for sign in polarities(file))
     resolution = first.setup.resolution_at_200
     yield "resolution", f"{resolution:.0f} at m/z 200" if resolution else "not stated"
     if len(first.mz):
@@ -108,11 +102,8 @@ def _scan_contents(file: SpectrumFile | ScanFile, first: Spectrum) -> Iterator[t
         yield "note", note
 
 
-def _trial(results: list[Result]) -> Iterator[tuple[str, str]]:
-    from ptrstream.quantify.reactor import missing_keys
-
-    last = results[-1]
-    state = {key: value for key, value in last.instrument.items() if np.isfinite(value)}
+def _trial_rows(trial: TrialRun) -> Iterator[tuple[str, str]]:
+    last, state = trial.last, trial.instrument
     yield "ions", f"{len(last.method.ions)} listed, {np.isfinite(last.cps).sum()} with a count rate"
     if np.isfinite(last.residual_ppm):
         yield "calibration", f"residual {last.residual_ppm:.1f} ppm on {state.get('calibrants', 0):.0f} ions"
@@ -120,8 +111,7 @@ def _trial(results: list[Result]) -> Iterator[tuple[str, str]]:
         yield "resolution", f"{state['resolution']:.0f}"
     yield "reactor", ", ".join(f"{k} = {state[k]:.4g}" for k in _REACTOR_KEYS if k in state) or "unknown"
     yield "flags", last.flags.text or "none"
-    events = (event for result in results for event in result.events if event.type != "peak_shape")
-    for message in dict.fromkeys(event.message for event in events):
+    for message in trial.messages:
         yield "note", message
     if known := np.isfinite(last.ppb).sum():
         yield "ppb", f"yes, for {known} ions; nothing is missing"
@@ -129,7 +119,7 @@ def _trial(results: list[Result]) -> Iterator[tuple[str, str]]:
         return
     yield "ppb", "no"
     if last.flags & Flag.NO_REACTOR:
-        keys = ", ".join(missing_keys(state)) or "plausible ones under [reactor]"
+        keys = ", ".join(trial.missing_reactor_keys) or "plausible ones under [reactor]"
         yield "missing", f"reactor values: set {keys}, each a number or a channel"
     if last.flags & Flag.NO_REAGENT:
         yield "missing", "a reagent ion signal: set reagent.ions to one that these spectra hold"

@@ -1,4 +1,4 @@
-"""``ptrstream replay``: recorded files, played as if the instrument were running."""
+"""The command ``ptrstream replay``, which plays recorded files as if the instrument were running."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,16 +10,15 @@ from ptrstream.cli.playback import (
     FolderOption,
     InsecureOption,
     KeysOption,
-    Layout,
     MqttOption,
     NowOption,
     PerFileOption,
-    Playback,
+    WrittenLayout,
     ZmqOption,
-    parse_speed,
+    playback_from_options,
     stopped_by_signal,
 )
-from ptrstream.model import ConfigError, InputError, Spectrum
+from ptrstream.model import ConfigError, Spectrum
 
 
 def replay(
@@ -35,26 +34,37 @@ def replay(
     loop: Annotated[bool, typer.Option("--loop", help="Repeat until stopped. Times keep rising.")] = False,
     now: NowOption = False,
     layout: Annotated[
-        Layout | None, typer.Option(help="Of the files written. Default: that of the first file.")
+        WrittenLayout | None, typer.Option(help="Of the files written. Default: that of the first file.")
     ] = None,
     spectra_per_file: PerFileOption = None,
 ) -> None:
     """Play instrument files to ZMQ or MQTT, or as growing files in a folder."""
     if sum(target is not None for target in (zmq, mqtt, folder)) != 1:
         raise ConfigError("give either --zmq ADDRESS, --mqtt URL or --folder DIR")
-    playback = Playback(None, folder, zmq, layout, parse_speed(speed), spectra_per_file, mqtt, keys, insecure)
+    playback = playback_from_options(
+        speed=speed,
+        folder=folder,
+        zmq=zmq,
+        keys=keys,
+        insecure=insecure,
+        mqtt=mqtt,
+        layout=layout,
+        spectra_per_file=spectra_per_file,
+    )
 
-    from ptrstream.formats.files import find_files, open_file
+    from ptrstream.campaign.inspection import require_files
+    from ptrstream.formats.files import open_file
+    from ptrstream_sim.playback import DEFAULT_LAYOUT
     from ptrstream_sim.timing import looped, retimed
 
-    paths = find_files(files)
-    if not paths:
-        raise InputError(f"{', '.join(map(str, files))}: holds no HDF5 files, nor RAW or mzML")
-    # A file that cannot be read is better known now than hours into the replay.
+    paths = require_files(files)
+    # Every file is opened now, so that a damaged one does not stop the replay hours later.
     layouts = []
     for path in paths:
         with open_file(path) as file:
             layouts.append(file.layout)
+    # A format that can only be read is written in the default layout.
+    first_layout = layouts[0] if layouts[0] in list(WrittenLayout) else DEFAULT_LAYOUT
 
     def one_pass() -> Iterator[Spectrum]:
         for path in paths:
@@ -63,4 +73,4 @@ def replay(
 
     spectra = looped(one_pass) if loop else one_pass()
     with stopped_by_signal() as stop:
-        playback.play(retimed(spectra) if now else spectra, stop, layouts[0])
+        playback.play(retimed(spectra) if now else spectra, stop, first_layout)

@@ -1,4 +1,4 @@
-"""``ptrstream simulate``: a synthetic instrument with known truth."""
+"""The command ``ptrstream simulate``, which runs a synthetic instrument with known truth."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,14 +12,13 @@ from ptrstream.cli.playback import (
     FolderOption,
     InsecureOption,
     KeysOption,
-    Layout,
     MqttOption,
     NowOption,
     PerFileOption,
-    Playback,
+    WrittenLayout,
     ZmqOption,
     check_new,
-    parse_speed,
+    playback_from_options,
     stopped_by_signal,
 )
 from ptrstream.model import ConfigError, Spectrum
@@ -37,7 +36,9 @@ def simulate(
     keys: KeysOption = None,
     insecure: InsecureOption = False,
     mqtt: MqttOption = None,
-    layout: Annotated[Layout | None, typer.Option(help="Of the files written. Default: tofdaq.")] = None,
+    layout: Annotated[
+        WrittenLayout | None, typer.Option(help="Of the files written. Default: tofdaq.")
+    ] = None,
     speed: Annotated[
         str | None,
         typer.Option(
@@ -75,17 +76,18 @@ def simulate(
             file.write(text.read_text(encoding="utf-8"))
         say(f"Wrote {example}. Edit it, then: ptrstream simulate {example} --out simulated.{suffix}")
         return
-    usual_speed = "1" if out is None else "max"
-    playback = Playback(
-        out,
-        folder,
-        zmq,
-        layout,
-        parse_speed(usual_speed if speed is None else speed),
-        spectra_per_file,
-        mqtt,
-        keys,
-        insecure,
+    if speed is None:
+        speed = "1" if out is None else "max"
+    playback = playback_from_options(
+        speed=speed,
+        out=out,
+        folder=folder,
+        zmq=zmq,
+        keys=keys,
+        insecure=insecure,
+        mqtt=mqtt,
+        layout=layout,
+        spectra_per_file=spectra_per_file,
     )
     if truth is not None:
         check_new(truth)
@@ -107,13 +109,13 @@ def simulate(
         say("mzML has no place for the valve's channel: tell the modes by the clock.")
     truths: dict[int, Truth | SparseTruth] = {}
 
-    def measured() -> Iterator[Spectrum]:
+    def simulated_spectra() -> Iterator[Spectrum]:
         instrument = SparseInstrument(chosen) if isinstance(chosen, SparseScenario) else Instrument(chosen)
         for spectrum, known in instrument.run():
             truths[spectrum.seq] = known
             yield spectrum
 
-    def noted(spectra: Iterator[Spectrum], table: TruthCsv | None) -> Iterator[Spectrum]:
+    def writing_truth(spectra: Iterator[Spectrum], table: TruthCsv | None) -> Iterator[Spectrum]:
         for spectrum in spectra:
             yield spectrum
             # Only now is it certain that the spectrum was played.
@@ -125,4 +127,6 @@ def simulate(
         table = None if truth is None else stack.enter_context(contextlib.closing(TruthCsv(truth)))
         stack.enter_context(compile_notice(say))
         stop = stack.enter_context(stopped_by_signal())
-        playback.play(noted(retimed(measured()) if now else measured(), table), stop)
+        playback.play(
+            writing_truth(retimed(simulated_spectra()) if now else simulated_spectra(), table), stop
+        )

@@ -1,4 +1,4 @@
-"""``ptrstream status``."""
+"""The command ``ptrstream status``."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ptrstream.formats.output.plain_text import one_line
 from ptrstream.model import Flag, signal_unit
 
 if TYPE_CHECKING:
-    from ptrstream.status.report import Report
+    from ptrstream.status.report import StatusReport
 
 
 def status(
@@ -27,13 +27,13 @@ def status(
     Exits with 0 if all is well, and with 1 if there is a problem or no daemon runs.
     """
     from ptrstream.config import load_config
-    from ptrstream.status.pulse import current_pulse
+    from ptrstream.status.heartbeat import current_heartbeat
     from ptrstream.status.report import read_report
 
     config = load_config(config_path)
-    report = read_report(config, current_pulse(config.store.path))
+    report = read_report(config, current_heartbeat(config.store.path))
     if as_json:
-        print(json.dumps(report.plain(), allow_nan=False))
+        print(json.dumps(report.as_dict(), allow_nan=False))
     else:
         for name, text in _rows(report):
             print(f"{name:16}{one_line(text)}")
@@ -41,8 +41,9 @@ def status(
         raise typer.Exit(1)
 
 
-def _rows(report: Report) -> Iterator[tuple[str, str]]:
-    from ptrstream.alarms.words import span
+def _rows(report: StatusReport) -> Iterator[tuple[str, str]]:
+    """Yield the label and the text of each line."""
+    from ptrstream.alarms.words import duration_text
 
     yield "instrument", report.instrument
     yield "health", "ok" if report.healthy else "NOT OK"
@@ -55,18 +56,22 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
     elif report.uptime_s is None:
         yield "daemon", "running"
     else:
-        yield "daemon", f"running for {span(report.uptime_s)}; spectra since then: {report.spectra}"
+        yield "daemon", f"running for {duration_text(report.uptime_s)}; spectra since then: {report.spectra}"
     age = ""
     if (age_s := report.age_s) is not None:
-        age = f", age {span(age_s)}" if age_s >= 0 else f", {span(-age_s)} ahead of this computer's clock"
+        age = (
+            f", age {duration_text(age_s)}"
+            if age_s >= 0
+            else f", {duration_text(-age_s)} ahead of this computer's clock"
+        )
     yield "last spectrum", f"{report.last_spectrum or 'none'}{age}"
     if report.mode is not None:
         yield "mode", report.mode + (", marked by hand" if report.marked else "")
         for name, age_s in (("zero", report.zero_age_s), ("calibration", report.calibration_age_s)):
-            yield name, "none in use" if age_s is None else f"{span(age_s)} before the last spectrum"
+            yield name, "none in use" if age_s is None else f"{duration_text(age_s)} before the last spectrum"
     if report.flags:
         yield "flags", report.flags
-    yield "lag", "unknown" if report.lag_s is None else span(report.lag_s)
+    yield "lag", "unknown" if report.lag_s is None else duration_text(report.lag_s)
     if report.gaps is not None:
         missed = f"; spectra known to be missed: {report.missed_spectra}" if report.gaps else ""
         yield "gaps in 24 h", f"{report.gaps}{missed}"

@@ -1,1 +1,1 @@
-"""Summaries of the stored results by time, for plots of long ranges."""
+"""Values of a few ions against time or place, for plots. Long ranges are read from summaries."""

@@ -1,4 +1,4 @@
-"""When there were spectra, and in which mode. What no period covers is a gap."""
+"""Find the periods in which there were spectra, and their modes. Time outside all periods is a gap."""
 
 import math
 import statistics
@@ -7,26 +7,36 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
-# The rule by which the daemon reports a time_gap.
+# A step between two spectra is a gap if it exceeds the usual step by this factor, and also by the jitter.
+# The daemon reports a time_gap by the same rule.
 _GAP_STEPS = 1.75
 _JITTER_NS = 500_000_000
 _REMEMBERED_STEPS = 5
+_MAX_DURATION_S = 86_400
 CONTEXT_RESULTS = _REMEMBERED_STEPS + 1
-"""How many results a tracker must have seen in order to judge the next."""
+"""How many results a tracker must have seen to decide whether a gap comes before the next."""
 
-Stretch = tuple[int, int]
+Interval = tuple[int, int]
+"""A start and an end, in Unix nanoseconds."""
 
 
-class Period(NamedTuple):
+class ModePeriod(NamedTuple):
+    """A period of one mode without a gap."""
+
     start_ns: int
     end_ns: int
     mode: str
     result_id: int = 0
-    """Its last result."""
+    """The id of its last result."""
 
 
 @dataclass(slots=True)
 class PeriodTracker:
+    """Divides results into periods as they come. The names of the fields are stored, as JSON keys.
+
+    `mode` and `start_ns` describe the open period, and the next three fields its last result.
+    """
+
     mode: str | None = None
     start_ns: int = 0
     time_ns: int = 0
@@ -34,9 +44,9 @@ class PeriodTracker:
     result_id: int = 0
     steps_ns: list[int] = field(default_factory=list)
 
-    def follow(self, result_id: int, time_ns: int, duration_s: float | None, mode: str) -> Period | None:
+    def follow(self, result_id: int, time_ns: int, duration_s: float | None, mode: str) -> ModePeriod | None:
         """Take the next result, and return the period that it ends, if any."""
-        duration_ns = round(min(duration_s, 86_400) * 1e9) if duration_s and duration_s > 0 else 0
+        duration_ns = round(min(duration_s, _MAX_DURATION_S) * 1e9) if duration_s and duration_s > 0 else 0
         step_ns, ended = time_ns - self.time_ns, None
         # An instrument may rest between spectra, so the usual step counts as well as the duration.
         usual_ns = max(self.duration_ns, duration_ns)
@@ -53,17 +63,22 @@ class PeriodTracker:
         self.mode, self.time_ns, self.duration_ns, self.result_id = mode, time_ns, duration_ns, result_id
         return ended
 
-    def current(self) -> Period | None:
+    def current(self) -> ModePeriod | None:
+        """Return the open period, up to the end of its last spectrum."""
         end_ns = min(self.time_ns + max(self.duration_ns, 1), 2**63 - 1)
-        return None if self.mode is None else Period(self.start_ns, end_ns, self.mode, self.result_id)
+        return None if self.mode is None else ModePeriod(self.start_ns, end_ns, self.mode, self.result_id)
 
-    def finish(self, results: Iterable[Sequence[object]]) -> list[Period]:
-        """The periods of `results`, each of which starts with the arguments of `follow`."""
+    def finish(self, results: Iterable[Sequence[object]]) -> list[ModePeriod]:
+        """Take the remaining results, and return their periods.
+
+        Each row starts with the arguments of `follow`.
+        """
         ended = [self.follow(*row[:4]) for row in results]  # type: ignore[arg-type]
         return [period for period in (*ended, self.current()) if period]
 
 
-def gaps_between(periods: Iterable[Period], start_ns: int, end_ns: int) -> list[Stretch]:
+def gaps_between(periods: Iterable[ModePeriod], start_ns: int, end_ns: int) -> list[Interval]:
+    """Return the intervals between `start_ns` and `end_ns` that no period covers."""
     gaps, covered_ns = [], start_ns
     for period in sorted(periods):
         if covered_ns < min(period.start_ns, end_ns):
@@ -72,12 +87,12 @@ def gaps_between(periods: Iterable[Period], start_ns: int, end_ns: int) -> list[
     return [*gaps, (covered_ns, end_ns)] if covered_ns < end_ns else gaps
 
 
-def fewer(stretches: Sequence[Stretch], most: int) -> list[Stretch]:
-    """Join the closest of the sorted `stretches` until at most `most` are left."""
-    spaces = sorted(after[0] - before[1] for before, after in pairwise(stretches))
-    widest_joined = spaces[-most] if len(stretches) > most else -math.inf
-    kept: list[Stretch] = []
-    for start_ns, end_ns in stretches:
+def merge_closest(intervals: Sequence[Interval], max_count: int) -> list[Interval]:
+    """Join the closest of the sorted `intervals` until at most `max_count` are left."""
+    spaces = sorted(after[0] - before[1] for before, after in pairwise(intervals))
+    widest_joined = spaces[-max_count] if len(intervals) > max_count else -math.inf
+    kept: list[Interval] = []
+    for start_ns, end_ns in intervals:
         if kept and start_ns - kept[-1][1] <= widest_joined:
             kept[-1] = (kept[-1][0], max(end_ns, kept[-1][1]))
         else:

@@ -1,7 +1,8 @@
-"""Summaries of the results by time, so that a week can be drawn without reading it.
+"""Keep summaries of the results by time, so that a week can be drawn without reading every result.
 
-They follow the results by id, like a sink, and each step commits together with its place. A kill
-therefore loses and repeats nothing, and a result with an earlier time is merged where it belongs.
+The summaries follow the results by id, like a sink. Each step commits together with the id that it has
+reached. So a killed process loses and repeats nothing, and a result with an earlier time is still merged
+into the right summary.
 """
 
 import json
@@ -18,65 +19,33 @@ from ptrstream.store.history.periods import PeriodTracker
 
 VALUES = ("ppb", "cps")
 SPANS_S = (30, 300, 3600)
+"""The lengths of the summaries. A trigger in `migrations.py` has the same numbers."""
 SLOW = "duration_s > 2.5"
-"""The shortest span leaves these results out: its summaries would be about as large as they are."""
+"""The shortest summaries leave these results out, because they would save no space.
+
+The index ``slow_results`` in `migrations.py` has the same condition.
+"""
 _STEP_RESULTS = 256
 _STEP_BYTES = 2 << 20
 
 SUMMARY = np.dtype([("min", "<f4"), ("max", "<f4"), ("mean", "<f4"), ("count", "<u4"), ("peak_ms", "<u4")])
-"""Of the finite values. `peak_ms` is the time of `max`, from the start of the span."""
+"""Statistics of the finite values. `peak_ms` is the time of `max`, from the start of the summary."""
 RECORD = np.dtype([*((value, SUMMARY) for value in VALUES), ("flags", "<u4")])
+"""What is stored for one ion in one summary."""
 Records = NDArray[np.void]
 
-_FORGET = """DELETE FROM history
-    WHERE span_s = {0} AND start_ns BETWEEN OLD.time_ns - {1} + 1 AND OLD.time_ns AND NOT EXISTS (
-        SELECT 1 FROM results WHERE time_ns BETWEEN history.first_ns AND history.last_ns);"""
-
-SCHEMA: tuple[str, ...] = (
-    # A RECORD for each of the method's ions. `flags` are those of the spectra.
-    """CREATE TABLE history (
-        id INTEGER PRIMARY KEY,
-        span_s INTEGER NOT NULL,
-        start_ns INTEGER NOT NULL,
-        method_id INTEGER NOT NULL,
-        mode TEXT NOT NULL,
-        first_ns INTEGER NOT NULL,
-        last_ns INTEGER NOT NULL,
-        flags INTEGER NOT NULL,
-        records BLOB NOT NULL,
-        UNIQUE (span_s, start_ns, method_id, mode)
-    )""",
-    # Finished stretches of one mode without a gap.
-    """CREATE TABLE history_periods (
-        result_id INTEGER PRIMARY KEY REFERENCES results ON DELETE CASCADE,
-        mode TEXT NOT NULL,
-        start_ns INTEGER NOT NULL,
-        end_ns INTEGER NOT NULL
-    )""",
-    "CREATE INDEX history_periods_by_end ON history_periods (end_ns, start_ns, mode)",
-    # The last result that is summarised, and the period that it is in.
-    """CREATE TABLE history_head (
-        id INTEGER PRIMARY KEY CHECK (id = 1),
-        result_id INTEGER NOT NULL,
-        tracker TEXT NOT NULL
-    )""",
-    f"CREATE INDEX slow_results ON results (time_ns) WHERE {SLOW}",
-    # A trigger, so that summaries go with their last result even when nothing serves the page any more.
-    "CREATE TRIGGER history_follows AFTER DELETE ON results BEGIN "
-    + " ".join(_FORGET.format(span_s, span_s * 10**9) for span_s in SPANS_S)
-    + " END",
-)
 
 _KEY = "span_s = :span_s AND start_ns = :start_ns AND method_id = :method_id AND mode = :mode"
 
 
 def head(connection: sqlite3.Connection) -> tuple[int, PeriodTracker]:
+    """Return the id of the last summarised result, and the tracker of periods as it was after it."""
     found = connection.execute("SELECT result_id, tracker FROM history_head").fetchall()
     return (found[0][0], PeriodTracker(**json.loads(found[0][1]))) if found else (0, PeriodTracker())
 
 
 def step(connection: sqlite3.Connection, at_least: int = 1) -> bool:
-    """Summarise the next few results, if `at_least` wait. False if there was nothing to do."""
+    """Summarise the next few results, if `at_least` are waiting. Return False if nothing was done."""
     through, tracker = head(connection)
     last = connection.execute("SELECT id, length(ppb) FROM results ORDER BY id DESC LIMIT 1").fetchall()
     if not last or last[0][0] - through < at_least:
@@ -90,12 +59,12 @@ def step(connection: sqlite3.Connection, at_least: int = 1) -> bool:
         return False
     periods = [period for row in found if (period := tracker.follow(*row[:4]))]
     summaries = _summarise(found)
-    # The engine cannot commit meanwhile, so all that can be done before has been.
+    # The engine cannot commit meanwhile, so all the computing was done before.
     with transaction(connection):
         if head(connection)[0] != through:
             return True
         for row, records in summaries:
-            _add(connection, row, records)
+            _merge_into_store(connection, row, records)
         connection.executemany(
             "INSERT INTO history_periods SELECT id, ?, ?, ? FROM results WHERE id = ?",
             [(period.mode, period.start_ns, period.end_ns, period.result_id) for period in periods],
@@ -107,6 +76,7 @@ def step(connection: sqlite3.Connection, at_least: int = 1) -> bool:
 
 
 def _summarise(found: list[sqlite3.Row]) -> list[tuple[dict[str, Any], Records]]:
+    """Return the columns and the records of each summary that these results belong to."""
     groups: dict[tuple[int, int, int, str], list[sqlite3.Row]] = defaultdict(list)
     for row in found:
         for span_s in SPANS_S[bool(row["slow"]) :]:
@@ -120,7 +90,7 @@ def _summarise(found: list[sqlite3.Row]) -> list[tuple[dict[str, Any], Records]]
         records = np.zeros(flags.size, RECORD)
         records["flags"] = flags
         for value in VALUES:
-            _fill(records[value], _stack(group, value, "<f4"), offset_ms)
+            _compute_statistics(records[value], _stack(group, value, "<f4"), offset_ms)
         columns = {"span_s": span_s, "start_ns": start_ns, "method_id": method_id, "mode": mode}
         columns |= {"first_ns": min(times_ns), "last_ns": max(times_ns)}
         columns["flags"] = int(np.bitwise_or.reduce([row["flags"] for row in group]))
@@ -129,11 +99,13 @@ def _summarise(found: list[sqlite3.Row]) -> list[tuple[dict[str, Any], Records]]
 
 
 def _stack(group: list[sqlite3.Row], column: str, dtype: str) -> NDArray[Any]:
+    """Return a column of the rows as an array of shape (results, ions)."""
     values = np.frombuffer(b"".join(row[column] for row in group), dtype)
     return values.reshape(len(group), values.size // len(group))
 
 
-def _fill(summary: Records, values: NDArray[np.float32], offset_ms: NDArray[np.int64]) -> None:
+def _compute_statistics(summary: Records, values: NDArray[np.float32], offset_ms: NDArray[np.int64]) -> None:
+    """Fill `summary` (ions) from `values` (results, ions), whose times are `offset_ms` (results)."""
     known = np.isfinite(values)
     summary["count"] = count = known.sum(axis=0)
     summary["mean"] = values.sum(axis=0, dtype=np.float64, where=known) / np.maximum(count, 1)
@@ -142,7 +114,8 @@ def _fill(summary: Records, values: NDArray[np.float32], offset_ms: NDArray[np.i
     summary["peak_ms"] = offset_ms[(values == highest).argmax(axis=0)]
 
 
-def _add(connection: sqlite3.Connection, row: dict[str, Any], records: Records) -> None:
+def _merge_into_store(connection: sqlite3.Connection, row: dict[str, Any], records: Records) -> None:
+    """Store a new summary, or combine it with the stored one of the same time, method and mode."""
     query = f"SELECT id, records FROM history WHERE {_KEY}"
     if not (known := connection.execute(query, row).fetchall()):
         # Retention may have deleted the results since they were read.

@@ -1,64 +1,47 @@
-"""The spectra of a range as CSV, a page at a time, so that a slow download holds no memory or lock."""
+"""The route ``traces.csv``. It sends one page at a time, so that a slow download holds no memory or lock."""
 
 import math
-import sqlite3
 
 from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.formats.output.result_csv import text_cell
 from ptrstream.model import Flag
-from ptrstream.store.history.columns import POSITION, Columns, Positions
-from ptrstream.web.api.query import Query
+from ptrstream.store.database import Connection
+from ptrstream.store.history.columns import POSITION_CHANNELS, IonColumns
+from ptrstream.store.history.pages import PageReader, SpectrumValues
+from ptrstream.web.api.parameters import RequestParameters
 
 PARAMETERS = ("ion", "value", "start", "end", "mode")
-_PAGE_ROWS = 256
 
 
-class Download:
-    """All pages are read through `connection`, by one thread at a time."""
+class CsvDownload:
+    """Writes the chosen ions of every spectrum in a range as CSV. Use it from one thread at a time."""
 
-    def __init__(self, connection: sqlite3.Connection, query: Query) -> None:
-        self._connection = connection
-        self._value, self._asked = query.value(), query.range(connection)
-        self._columns = Columns(connection, query.names("ion", 1))
-        self._positions = Positions(connection)
-        self._placed = self._positions.exist()
-        self._after = (self._asked.start_ns, "", -(2**63))
-        stamp = iso_time(self._asked.start_ns)[:19].replace("-", "").replace(":", "")
+    def __init__(self, connection: Connection, parameters: RequestParameters) -> None:
+        self._value, time_range = parameters.value(), parameters.time_range(connection)
+        self._names = parameters.names("ion", minimum=1)
+        self._reader = PageReader(connection, IonColumns(connection, self._names), self._value, time_range)
+        stamp = iso_time(time_range.start_ns)[:19].replace("-", "").replace(":", "")
         self.file_name = f"ptrstream-{stamp}Z.csv"
 
     def header(self) -> bytes:
-        kinds = (self._value, f"{self._value}_err", "flags")
-        ions = (text_cell(f"{name}_{kind}") for name in self._columns.names for kind in kinds)
-        return (
-            ",".join(("time", "mode", "flags", *(POSITION if self._placed else ()), *ions)) + "\n"
-        ).encode()
+        """Return the line with the names of the columns."""
+        position = POSITION_CHANNELS if self._reader.has_positions else ()
+        suffixes = (self._value, f"{self._value}_err", "flags")
+        ions = (text_cell(f"{name}_{suffix}") for name in self._names for suffix in suffixes)
+        return (",".join(("time", "mode", "flags", *position, *ions)) + "\n").encode()
 
     def page(self) -> bytes | None:
-        """None after the last."""
-        blobs = (self._value, f"{self._value}_err", "ion_flags")
-        found = self._connection.execute(
-            f"""SELECT time_ns, run, seq, mode, flags, method_id, channel_names_id, channels,
-                    {", ".join(blobs)}
-                FROM results WHERE (time_ns, run, seq) > (?, ?, ?) AND time_ns < ?
-                ORDER BY time_ns, run, seq LIMIT {_PAGE_ROWS}""",
-            (*self._after, self._asked.end_ns),
-        ).fetchall()
-        if not found:
-            return None
-        self._after = found[-1][:3]
-        found = [row for row in found if self._asked.takes(row["mode"])]
-        lines = []
-        for row, *ions in zip(
-            found, *(self._columns.pick(found, blob).tolist() for blob in blobs), strict=True
-        ):
-            cells = [iso_time(row["time_ns"]), text_cell(row["mode"]), Flag(row["flags"]).text]
-            if self._placed:
-                position = self._positions.of(row)
-                cells += (f"{degrees:.7f}" for degrees in position) if position else ("", "")
-            for value, error, flags in zip(*ions, strict=True):
-                cells += (_number(value), _number(error), Flag(flags).text if flags else "")
-            lines.append(",".join(cells) + "\n")
-        return "".join(lines).encode()
+        """Return the next lines, or None after the last."""
+        spectra = self._reader.next_page()
+        return None if spectra is None else "".join(map(self._line, spectra)).encode()
+
+    def _line(self, spectrum: SpectrumValues) -> str:
+        cells = [iso_time(spectrum.time_ns), text_cell(spectrum.mode), spectrum.flags.text]
+        if self._reader.has_positions:
+            cells += (f"{degrees:.7f}" for degrees in spectrum.position) if spectrum.position else ("", "")
+        for value, error, flags in zip(spectrum.values, spectrum.errors, spectrum.ion_flags, strict=True):
+            cells += (_number(value), _number(error), Flag(flags).text if flags else "")
+        return ",".join(cells) + "\n"
 
 
 def _number(value: float) -> str:

@@ -1,4 +1,4 @@
-"""What the API needs of the running daemon. All else it reads from the store."""
+"""Get the last spectrum from the running engine. The API reads everything else from the store."""
 
 from __future__ import annotations
 
@@ -11,32 +11,34 @@ from ptrstream.engine import Engine
 if TYPE_CHECKING:
     from ptrstream.extract.view import View
 
-Look = Callable[[Engine], "View | None"]
+ViewGetter = Callable[[Engine], "View | None"]
 
 
 class Live:
-    """The daemon makes one and passes it to `server.serve`. There is no other hook: results and events
-    come from the store, and `serve` itself keeps the store's summaries.
+    """Fetches views of the last spectrum. The daemon makes one and passes it to `server.serve`.
 
-    `on_engine(look)` runs ``look(engine)`` on the engine's thread, between two spectra, with the engine in
-    use, and returns what that returns.
+    ``on_engine(function)`` must run ``function(engine)`` on the engine's thread, between two spectra, and
+    return its result.
     """
 
-    def __init__(self, on_engine: Callable[[Look], Awaitable[View | None]]) -> None:
+    def __init__(self, on_engine: Callable[[ViewGetter], Awaitable[View | None]]) -> None:
         self._on_engine = on_engine
-        self._looking: asyncio.Future[View | None] | None = None
+        self._request: asyncio.Future[View | None] | None = None
         self._spectra = -1
 
     async def view(self, spectra: int) -> View | None:
-        """`spectra` counts those so far. However many ask, the engine is asked once for each."""
+        """Return a view of the last spectrum, or None if there is none with a mass axis.
+
+        `spectra` is the number of spectra so far. The engine is asked once for each, for all clients.
+        """
         from ptrstream.engine import spectrum_view
 
-        looking = self._looking
-        if looking is None or (looking.done() and (spectra != self._spectra or not _gave_view(looking))):
-            looking = self._looking = asyncio.ensure_future(self._on_engine(spectrum_view))
+        request = self._request
+        if request is None or (request.done() and (spectra != self._spectra or not _gave_view(request))):
+            request = self._request = asyncio.ensure_future(self._on_engine(spectrum_view))
             self._spectra = spectra
-        return await asyncio.shield(looking)
+        return await asyncio.shield(request)
 
 
-def _gave_view(looking: asyncio.Future[View | None]) -> bool:
-    return not (looking.cancelled() or looking.exception() or looking.result() is None)
+def _gave_view(request: asyncio.Future[View | None]) -> bool:
+    return not (request.cancelled() or request.exception() or request.result() is None)

@@ -1,30 +1,36 @@
-"""Keeps the store's summaries up with its results, on a thread and a connection of its own."""
+"""The task that keeps the store's summaries up to date, on a thread and a connection of its own."""
 
 import asyncio
 import contextlib
-import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from ptrstream.status import Monitor
-from ptrstream.store.database import StoreError, StoreUnwritable, connect, naming_errors, store_file
-from ptrstream.store.history import summaries as history
+from ptrstream.store.database import (
+    Connection,
+    StoreError,
+    StoreUnwritable,
+    connect,
+    naming_errors,
+    store_file,
+)
+from ptrstream.store.history import summaries
 
 IDLE_S = 2.0
-_LEAST_RESULTS = 32
-"""Each step writes its summaries anew, and a reader takes this many from the results at no cost."""
+_MIN_RESULTS = 32
+"""A step waits for this many results, because it rewrites its summaries. So few are fast to read directly."""
 
 
 class _Summariser:
     def __init__(self, file: Path) -> None:
         self._file = file
-        self._connection: sqlite3.Connection | None = None
+        self._connection: Connection | None = None
 
     def step(self) -> bool:
         self._connection = self._connection or connect(self._file, write=True)
         with naming_errors(self._file):
-            return history.step(self._connection, _LEAST_RESULTS)
+            return summaries.step(self._connection, _MIN_RESULTS)
 
     def close(self) -> None:
         if self._connection:
@@ -32,7 +38,7 @@ class _Summariser:
 
 
 async def summarise(store_path: Path, monitor: Monitor) -> None:
-    """Runs until cancelled."""
+    """Summarise new results until cancelled. A failure becomes a warning of `monitor`."""
     summariser, thread = _Summariser(store_file(store_path)), ThreadPoolExecutor(1, "ptrstream-history")
     loop = asyncio.get_running_loop()
     try:
@@ -45,7 +51,7 @@ async def summarise(store_path: Path, monitor: Monitor) -> None:
                 monitor.warn("history", None)
             except StoreError as error:
                 monitor.warn("history", f"long ranges cannot be drawn: {error}")
-            # Resting as long as it worked leaves a backlog half a core at most.
+            # Pausing for as long as the step took limits the work on a backlog to half a core.
             await asyncio.sleep(min(time.monotonic() - began_s, IDLE_S) if worked else IDLE_S)
     finally:
         closing = loop.run_in_executor(thread, summariser.close)

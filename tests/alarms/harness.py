@@ -8,7 +8,9 @@ from ptrstream.store.log import Store
 from tests.support.results import result_of
 
 
-class Watching:
+class AlarmHarness:
+    """Feeds results and time to the rules, and collects their events."""
+
     def __init__(self, folder, monkeypatch, alarms=(), **sections):
         self.now_s, self.events = 0.0, []
         self.store = Store(folder)
@@ -20,31 +22,31 @@ class Watching:
     def restart(self, alarms=None):
         if alarms is not None:
             self.config = Config.model_validate({"alarms": alarms})
-        self.watch = AlarmMonitor(self.config, self.store.connection, self.store.file)
-        self.keep(self.watch.configure(self.config))
+        self.monitor = AlarmMonitor(self.config, self.store.connection, self.store.file)
+        self.store_events(self.monitor.configure(self.config))
 
-    def keep(self, events):
+    def store_events(self, events):
         for event in events:
             self.store.add_event(event)
             self.events.append(event)
 
     def play(self, start_s, end_s, ppb=1.0, step_s=1, *, live=True, **fields):
-        """Benzene has `ppb`. Unless `live`, the clock stands still, as on a backlog."""
+        """Feed results in which benzene has `ppb`. Unless `live`, the clock stands still, as on a backlog."""
         for time_s in range(start_s, end_s, step_s):
             if live:
                 self.now_s = time_s + step_s
-            whole = {"time_ns": time_s * 10**9, "duration_s": step_s, "ppb": [0, ppb]} | fields
-            result = result_of(time_s, **whole)
-            self.watch.arrived(result, step_s if live else 0.0)
-            result = self.watch.judge(result)
-            assert self.store.add_result(result, memory=self.watch.memory.changes())
-            self.watch.memory.saved()
+            all_fields = {"time_ns": time_s * 10**9, "duration_s": step_s, "ppb": [0, ppb]} | fields
+            result = result_of(time_s, **all_fields)
+            self.monitor.on_result(result, step_s if live else 0.0)
+            result = self.monitor.check_result(result)
+            assert self.store.add_result(result, memory=self.monitor.memory.changes())
+            self.monitor.memory.saved()
             self.events += result.events
 
     def wait(self, seconds):
         for _ in range(seconds):
             self.now_s += 1
-            self.keep(self.watch.look())
+            self.store_events(self.monitor.check_station())
 
     @property
     def alarms(self):
