@@ -1,1 +1,1 @@
-"""The MQTT client that sources and sinks share."""
+"""The MQTT subscriber and publisher that sources and sinks share."""
