@@ -1,1 +1,1 @@
-"""Rows that are computed from windows of stored results."""
+"""What is computed from windows of stored results. `windows.py` describes the shape of a product."""

@@ -1,1 +1,4 @@
-"""Places that results go to. Each follows the store with a cursor of its own."""
+"""The places that results and alarms are sent to. `registry.py` is the entry.
+
+Each sink reads the store by itself, and the store records how far it has come.
+"""

@@ -92,7 +92,7 @@ def test_a_full_disk_is_one_line_and_leaves_no_file(tmp_path, capsys, monkeypatc
     assert {path.name for path in tmp_path.iterdir()} == {"ptr.toml", "store"}
 
 
-def test_what_is_lacking_is_named(tmp_path, capsys, monkeypatch):
+def test_what_is_missing_is_named(tmp_path, capsys, monkeypatch):
     site = Site(tmp_path, [result(0)], '[export]\nmission = "TEST"')
     assert site.run(ICT) == 2
     assert "[export]: pi_name, organization, revision" in capsys.readouterr().err

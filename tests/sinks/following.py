@@ -1,4 +1,4 @@
-"""A store with followers, and no engine."""
+"""A store with running sinks, and no engine."""
 
 import asyncio
 import contextlib
@@ -7,7 +7,7 @@ import time
 
 from ptrstream.config import Config
 from ptrstream.model import Event
-from ptrstream.sinks.configured import open_followers
+from ptrstream.sinks.registry import create_tasks
 from ptrstream.store.database import store_file
 from ptrstream.store.log import Store
 from tests.support.servers import wait_for
@@ -29,20 +29,22 @@ def plume(number, ions=("benzene", "toluene"), **data):
     return Event("plume", time.time_ns(), f"plume {number}", data)
 
 
-class Following:
+class RunningSinks:
+    """Runs the sinks of a config for the length of an ``async with``. `targets` are [[influxdb]] sections."""
+
     def __init__(self, folder, *targets, **sections):
         self.events = []
         self.store = Store(folder)
         config = config_of(folder, influxdb=targets, **sections)
-        self._followers = open_followers(config, self._report)
-        self.names = [follower.name for follower in self._followers]
+        self._sink_tasks = create_tasks(config, self._report)
+        self.names = [task.name for task in self._sink_tasks]
 
     async def _report(self, event):
         self.events.append(event)
         self.store.add_event(event)
         self.add([])
 
-    def tell(self, *events):
+    def add_events(self, *events):
         for event in events:
             self.store.add_event(event)
         self.add([])
@@ -50,16 +52,16 @@ class Following:
     def add(self, results):
         for result in results:
             self.store.add_result(result)
-        for follower in self._followers:
-            follower.wake()
+        for task in self._sink_tasks:
+            task.wake()
 
     async def __aenter__(self):
-        self._tasks = [asyncio.create_task(follower.run()) for follower in self._followers]
+        self._tasks = [asyncio.create_task(task.run()) for task in self._sink_tasks]
         return self
 
     async def __aexit__(self, *_):
-        for follower in self._followers:
-            follower.finish()
+        for task in self._sink_tasks:
+            task.finish()
         await asyncio.gather(*self._tasks)
         self.store.close()
 
@@ -68,7 +70,7 @@ def deliver(folder, target, results):
     """Give `results` one chance to reach `target`, and return the events."""
 
     async def scenario():
-        async with Following(folder, target) as following:
+        async with RunningSinks(folder, target) as following:
             following.add(results)
         return following.events
 
@@ -76,7 +78,7 @@ def deliver(folder, target, results):
 
 
 def ask(folder, question, *arguments):
-    """What a function of `store.delivery` says."""
+    """Call a function of `store.delivery` on the store in `folder`."""
     with contextlib.closing(sqlite3.connect(store_file(folder))) as connection:
         return question(connection, *arguments)
 

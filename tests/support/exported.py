@@ -25,6 +25,7 @@ ICT = "TEST-PTR_VAN_20240601_R0.ict"
 
 
 def method(*names, settings="{}", **mz):
+    """Make a method with these ions. Those given as keywords have that m/z."""
     masses = {name: 50.0 + place for place, name in enumerate(names)} | mz
     ions = tuple(Ion(name, mass, None, 2.0, "list", 1.0, 1.0, 1.0, None) for name, mass in masses.items())
     return Method(ions, (), settings)
@@ -34,7 +35,7 @@ PLAIN = method("a")
 
 
 def result(second, ppb=1.0, *, of=PLAIN, **fields):
-    """By default one second of ambient air, with errors of a tenth."""
+    """Make a result. By default it is one second of ambient air, with errors of a tenth."""
     ppb = np.full(len(of.ions), ppb, np.float32)
     none = np.zeros(0, np.float32)
     usual = {
@@ -61,6 +62,8 @@ def result(second, ppb=1.0, *, of=PLAIN, **fields):
 
 
 class Site:
+    """A folder with a config and a store of `results`. Its methods export them, and read the file back."""
+
     def __init__(self, folder, results, config=ARCHIVE):
         self.folder, self.config = folder, folder / "ptr.toml"
         self.config.write_text(config, encoding="utf-8")
@@ -87,7 +90,7 @@ class Site:
 
 
 def read_icartt(path):
-    """The package only warns of a wrong count of lines, a missing keyword or a bad name."""
+    """Read with the package icartt, and make errors of its warnings about a wrong header or name."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         return icartt.Dataset(path)

@@ -29,7 +29,7 @@ class Mosquitto(Server):
 
     @property
     def log(self):
-        """Names every packet that the broker got."""
+        """The broker's log, which names every packet that it got."""
         return (self.folder / "server.log").read_text(encoding="utf-8")
 
     def publish(self, topic, *payloads, retain=False, **options):
@@ -39,11 +39,11 @@ class Mosquitto(Server):
         multiple(messages, "127.0.0.1", self.port, client_id="test", **options)
 
     def wait_for_subscribers(self, count=1):
-        """Until ptrstream has subscribed `count` times in all, restarts of the broker included."""
+        """Wait until ptrstream has subscribed `count` times in all, restarts of the broker included."""
         wait_for(lambda: self.log.count("Sending SUBACK to ptrstream") >= count, "a subscription")
 
     def keep_sessions(self):
-        """Across `shut_down` and `start`, so that a subscriber misses nothing by coming back second."""
+        """Keep sessions across `shut_down` and `start`, so that a late subscriber misses nothing."""
         self.settings += ["persistence true", f"persistence_location {self.folder}/"]
 
     def shut_down(self):
@@ -51,7 +51,7 @@ class Mosquitto(Server):
         self._process.wait()
 
     def retained(self):
-        """Payloads by topic. They come before anything that is published after the subscription."""
+        """Return the retained payloads by topic. They arrive before anything that is published later."""
         with Listener(self, f"probe{time.time_ns()}") as probe:
             self.publish("end", b"")
             wait_for(lambda: any(heard.topic == "end" for heard in probe.heard), "the retained messages")
@@ -65,7 +65,7 @@ class Mosquitto(Server):
 
 @pytest.fixture
 def stopped_mosquitto(tmp_path_factory):
-    """Change its `settings`, then start it."""
+    """A broker that is not started yet, so that a test can change its `settings` first."""
     server = Mosquitto(tmp_path_factory.mktemp("mosquitto"))
     yield server
     server.stop()
@@ -92,7 +92,7 @@ class Listener:
         self._client.on_connect = lambda client, *_: client.subscribe("#", 1)
         self._client.on_subscribe = lambda *_: subscribed.set()
         self._client.on_message = lambda _, __, message: self.heard.append(
-            Heard(message.topic, message.payload, bool(message.retain), message.qos, time.time_ns())
+            ReceivedMessage(message.topic, message.payload, bool(message.retain), message.qos, time.time_ns())
         )
         self._client.reconnect_delay_set(0.1, 0.1)
         self._client.connect("127.0.0.1", broker.port)
@@ -113,7 +113,7 @@ class Listener:
         self._client.loop_stop()
 
 
-class Heard(NamedTuple):
+class ReceivedMessage(NamedTuple):
     topic: str
     payload: bytes
     retained: bool

@@ -6,6 +6,8 @@ import time
 
 
 class Relay:
+    """Passes connections on to the port of `address`. Clients connect to its own `address`."""
+
     def __init__(self, address, bytes_per_s=None, delay_s=0.0):
         self.port = int(address.rpartition(":")[2])
         self.bytes_per_s, self.delay_s = bytes_per_s, delay_s
@@ -26,6 +28,7 @@ class Relay:
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
     def cut(self):
+        """Break all open connections."""
         for writer in self._writers:
             writer.transport.abort()
 

@@ -1,1 +1,1 @@
-"""Stored results as files for analysis and archives. `run.py` is the entry."""
+"""Write stored results as files for analysis and for archives. `run.py` is the entry."""

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ptrstream.campaign.export.columns import Identifiers, channel_unit, described
-from ptrstream.campaign.export.provenance import Tally, averaging, software
+from ptrstream.campaign.export.columns import UniqueNames, channel_unit, describe_quantity
+from ptrstream.campaign.export.provenance import RowCounts, averaging_text, software_version
 from ptrstream.campaign.export.row import ExportRequest
 from ptrstream.formats.output.plain_text import iso_time, one_line
 from ptrstream.model import Flag, Origin
@@ -17,7 +17,7 @@ _FLAGS = {
     "flag_masks": np.array([flag.value for flag in Flag], "i4"),
     "flag_meanings": " ".join(flag.text for flag in Flag),
 }
-FIXED: dict[str, dict[str, Any]] = {
+OF_VARIABLE: dict[str, dict[str, Any]] = {
     "time": {
         "standard_name": "time",
         "long_name": "start of the measurement, UTC",
@@ -43,11 +43,12 @@ FIXED: dict[str, dict[str, Any]] = {
     "ion_formula": {"long_name": "formula of the ion"},
     "mz": {"long_name": "mass-to-charge ratio of the ion", "units": "1"},
 }
+"""The attributes that do not depend on the data, by the name of the variable."""
 _ANCILLARY = {
     "ppb": ("ppb_err", "ion_flags", "lod_ppb", "lod_counting_ppb", "accuracy", "origin"),
     "cps": ("cps_err", "ion_flags"),
 }
-# Only those whose meaning is sure: to UDUNITS a bare C is a coulomb, and Td a teraday.
+# Only units whose meaning is certain are written. To UDUNITS a bare C is a coulomb, and Td a teraday.
 _UDUNITS = {
     **{
         unit: unit
@@ -75,9 +76,10 @@ _FROM_CONFIG = {
 
 
 def of_quantity(
-    quantity: str, variables: Sequence[str], request: ExportRequest, tally: Tally
+    quantity: str, variables: Sequence[str], request: ExportRequest, counts: RowCounts
 ) -> dict[str, str]:
-    about = described(quantity, tally.intensities > 0)
+    """Return the attributes of a quantity such as ppb. `variables` names all quantities in the file."""
+    about = describe_quantity(quantity, counts.intensities > 0)
     attributes = {"long_name": about.meaning, "coordinates": "ion_name ion_formula mz"}
     if unit := about.cf_unit:
         attributes["units"] = unit
@@ -89,14 +91,18 @@ def of_quantity(
     return attributes
 
 
-def of_channel(full_name: str, tally: Tally) -> dict[str, str]:
-    unit = _UDUNITS.get(channel_unit(full_name, tally.intensities > 0))
+def of_channel(full_name: str, counts: RowCounts) -> dict[str, str]:
+    """Return the attributes of a channel's variable."""
+    unit = _UDUNITS.get(channel_unit(full_name, counts.intensities > 0))
     return {"long_name": one_line(full_name)} | ({"units": unit} if unit else {})
 
 
 def codes(names: Mapping[str, int]) -> dict[str, Any]:
-    """CF allows few characters in a meaning, so `names` holds them as they were typed."""
-    words = Identifiers(longest=100)
+    """Return the attributes of a variable whose numbers stand for names, such as modes.
+
+    CF allows few characters in ``flag_meanings``, so the attribute ``names`` holds them as they were typed.
+    """
+    words = UniqueNames(longest=100)
     return {
         "flag_values": np.array(list(names.values()), "i4"),
         "flag_meanings": " ".join(words.make(name or "none") for name in names),
@@ -104,16 +110,17 @@ def codes(names: Mapping[str, int]) -> dict[str, Any]:
     }
 
 
-def of_file(request: ExportRequest, tally: Tally, start_ns: int, end_ns: int) -> dict[str, str]:
+def of_file(request: ExportRequest, counts: RowCounts, start_ns: int, end_ns: int) -> dict[str, str]:
+    """Return the global attributes of the file."""
     settings = request.settings
     rules = settings.model_dump(mode="json", include={"categories", "least_spectra"}, exclude_defaults=True)
     attributes = {
         "Conventions": "CF-1.8",
         "title": f"Mixing ratios from {request.instrument or 'a mass spectrometer'}",
-        "source": f"mass spectra processed by {software()}",
-        "history": f"{iso_time(time.time_ns())} {software()} export",
-        "summary": f"{tally.text} {averaging(request)}",
-        "values": tally.status,
+        "source": f"mass spectra processed by {software_version()}",
+        "history": f"{iso_time(time.time_ns())} {software_version()} export",
+        "summary": f"{counts.text} {averaging_text(request)}",
+        "values": counts.status,
         "time_coverage_start": iso_time(start_ns),
         "time_coverage_end": iso_time(end_ns),
         "instrument": request.instrument,

@@ -1,4 +1,4 @@
-"""The columns of an archive file: each quantity, and names that formats allow."""
+"""The quantities in a netCDF or ICARTT file, their units, and column names that these formats allow."""
 
 import re
 import unicodedata
@@ -14,10 +14,13 @@ _GREEK = {"\u03b1": "alpha", "\u03b2": "beta", "\u03b3": "gamma", "\u03bc": "u",
 
 
 class Quantity(NamedTuple):
+    """How one quantity is described in a file."""
+
     meaning: str
     cf_unit: str | None
     icartt_unit: str
     ending: str
+    """What ICARTT adds to the name of the ion."""
     dtype: str = "f4"
 
 
@@ -45,8 +48,8 @@ _AS_INTENSITY = {
 }
 
 
-def described(quantity: str, intensities: bool) -> Quantity:
-    """With `intensities`, as it reads in a file whose rows have that flag."""
+def describe_quantity(quantity: str, intensities: bool) -> Quantity:
+    """Return the description of a quantity. Some differ in a file of `intensities`, as from an Orbitrap."""
     usual = QUANTITIES[quantity]
     if intensities and quantity in _AS_INTENSITY:
         return Quantity(*_AS_INTENSITY[quantity], usual.ending)
@@ -54,7 +57,7 @@ def described(quantity: str, intensities: bool) -> Quantity:
 
 
 def channel_unit(channel: str, intensities: bool) -> str:
-    """From the brackets or the ending of a channel's full name, in ICARTT's words."""
+    """Return a channel's unit as ICARTT writes it, from the brackets or the ending of its full name."""
     if intensities and channel.endswith("_cps"):
         return "arbitrary"
     if match := re.search(r"\[([^][]*)\]\s*$", channel):
@@ -63,6 +66,7 @@ def channel_unit(channel: str, intensities: bool) -> str:
 
 
 def values_of(result: Result, quantity: str) -> NDArray[Any] | float:
+    """Return one quantity of a result with shape (ions,), or a single value for "unknown"."""
     if quantity == "flags":
         return result.ion_flags
     if hasattr(result, quantity):
@@ -75,20 +79,23 @@ def values_of(result: Result, quantity: str) -> NDArray[Any] | float:
 
 
 def to_ascii(text: str) -> str:
-    """Accents are dropped, and what has no look-alike is spelt as a Python escape."""
+    """Convert text to ASCII. Accents are dropped, and other characters become Python escapes."""
     letters = (_GREEK.get(c, c) for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     return "".join(letters).encode("ascii", "backslashreplace").decode()
 
 
-class Identifiers:
-    """Names of ASCII letters, digits and underscores, with a letter first, that differ beyond case."""
+class UniqueNames:
+    """Makes names of ASCII letters, digits and underscores. They begin with a letter.
+
+    No two names are the same, even if upper and lower case count as equal.
+    """
 
     def __init__(self, longest: int, reserved: tuple[str, ...] = ()) -> None:
         self._longest = longest
         self._taken = {name.lower() for name in reserved}
 
     def make(self, text: str, endings: tuple[str, ...] = ("",)) -> str:
-        """A stem that is free with each of `endings`."""
+        """Return a name for `text` that is still free with each of `endings`, and reserve all those."""
         stem = re.sub(r"[^A-Za-z0-9]+", "_", to_ascii(text)).strip("_")
         stem = stem if stem[:1].isalpha() else f"x{stem}"
         room = self._longest - max(map(len, endings))

@@ -19,7 +19,9 @@ _UNCERTAINTY = (
 )
 
 
-class Variable(NamedTuple):
+class IcarttVariable(NamedTuple):
+    """One column, as the header describes it."""
+
     name: str
     unit: str
     standard_name: str
@@ -31,18 +33,20 @@ class Variable(NamedTuple):
 
 
 def check_metadata(settings: ExportConfig, *, names_files: bool) -> None:
+    """Raise `ConfigError` if ``[export]`` lacks a key that the header, or the names of files, need."""
     keys = (*_REQUIRED, *(("data_id", "location_id") if names_files else ()))
     if missing := [key for key in keys if getattr(settings, key) is None]:
         raise ConfigError(f"an ICARTT file needs these keys in the config's [export]: {', '.join(missing)}")
 
 
 def file_name(settings: ExportConfig, day: date) -> str:
+    """Return the name that the standard gives to the file of one day."""
     identifiers = f"{settings.data_id or 'DATAID'}_{settings.location_id or 'LOCATIONID'}"
     return f"{identifiers}_{day:%Y%m%d}_{settings.revision}.ict"
 
 
 def is_well_named(name: str, settings: ExportConfig, day: date) -> bool:
-    """The time of day may follow the date, and further fields the revision."""
+    """Return whether a name follows the standard, which allows a time of day and further fields."""
     word = "[A-Za-z0-9.-]+"
     pattern = rf"{word}_{word}_{day:%Y%m%d}(\d\d){{0,3}}_{settings.revision}(_{word})*\.ict"
     return len(name) <= 127 and bool(re.fullmatch(pattern, name))
@@ -52,11 +56,15 @@ def header(
     request: ExportRequest,
     day: date,
     interval_s: float,
-    variables: Sequence[Variable],
+    variables: Sequence[IcarttVariable],
     special: Sequence[str],
     data_info: str,
 ) -> bytes:
-    """The first of `variables` is the independent one."""
+    """Return the whole header of one file.
+
+    `variables` begins with the independent one, the time. `special` holds the lines of the special comments.
+    `interval_s` is the time between rows, or 0.
+    """
     settings, dependent = request.settings, variables[1:]
     notes = {str(settings.revision): "N/A", **settings.revision_notes}
     keywords = {
@@ -77,7 +85,7 @@ def header(
         "OTHER_COMMENTS": settings.comments,
         "REVISION": settings.revision,
     }
-    # This revision first, then back through the numbered ones to the lettered ones of the field.
+    # This revision first, then back through the numbered ones to the lettered ones, which are of field data.
     revisions = sorted(
         notes,
         key=lambda key: (key == settings.revision, key[1].isdigit(), len(key), key),

@@ -1,4 +1,4 @@
-"""How a file's values were made, in words."""
+"""Say in words how a file's values were made."""
 
 from dataclasses import dataclass
 from importlib import metadata
@@ -8,7 +8,9 @@ from ptrstream.model import Flag
 
 
 @dataclass(slots=True)
-class Tally:
+class RowCounts:
+    """Counts the rows of a file, and those that hold final values or intensities."""
+
     rows: int = 0
     final: int = 0
     intensities: int = 0
@@ -20,10 +22,12 @@ class Tally:
 
     @property
     def status(self) -> str:
+        """``live``, ``final`` or ``mixed``."""
         return "live" if not self.final else "final" if self.final == self.rows else "mixed"
 
     @property
     def text(self) -> str:
+        """A few sentences for the header of the file."""
         text = {
             "live": "Live values, from the zeros and calibrations before each spectrum.",
             "final": "Final values, quantified again with hindsight.",
@@ -39,11 +43,12 @@ class Tally:
         return text
 
 
-def software() -> str:
+def software_version() -> str:
     return f"ptrstream {metadata.version('ptrstream')}"
 
 
-def averaging(request: ExportRequest) -> str:
+def averaging_text(request: ExportRequest) -> str:
+    """Say how the rows were averaged."""
     if request.period_ns is None:
         return "One row per spectrum."
     return (

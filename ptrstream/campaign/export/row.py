@@ -13,7 +13,10 @@ EARLIEST_NS, LATEST_NS = -(2**63), 2**63 - 1
 
 @dataclass(frozen=True, slots=True)
 class ExportRequest:
-    """Empty `ions` and `modes` mean all, and empty `values` the format's own choice."""
+    """What the user has asked for.
+
+    Empty `ions` and `modes` mean all of them. Empty `values` means the usual ones of the format.
+    """
 
     start_ns: int = EARLIEST_NS
     end_ns: int = LATEST_NS
@@ -39,24 +42,30 @@ class ExportRow:
     end_ns: int
     category: str = ""
     step: int = 0
-    """From 1; 0 for none."""
+    """The step within the mode, counted from 1. It is 0 for none."""
     spectra: int = 1
-    stretch: int = 0
-    """Shared by consecutive rows of one lane that may be averaged together."""
+    segment: int = 0
+    """Consecutive rows of one polarity have the same number if they may be averaged together."""
 
 
-def lane_of(result: Result) -> str:
-    """The name of a second polarity, whose results alternate with the others; empty for those."""
+def second_polarity(result: Result) -> str:
+    """Return the name of the polarity if `result` is of a second one, and otherwise an empty text.
+
+    The results of a second polarity alternate with those of the main one.
+    """
     name = result.method.basis.chemistry if result.method.basis else ""
     return name if name in POLARITIES else ""
 
 
-def end_of(result: Result) -> int:
+def end_ns_of(result: Result) -> int:
+    """Return when a spectrum ended. If its duration is unknown, that is when it began."""
     return result.time_ns + (round(result.duration_s * 1e9) if 0 < result.duration_s < math.inf else 0)
 
 
-class Writer(Protocol):
+class ExportWriter(Protocol):
+    """Writes rows in one format."""
+
     def write(self, row: ExportRow) -> None: ...
 
     def finish(self) -> list[str]:
-        """Put the files in place, and name them."""
+        """Put the files in place, and return their names."""

@@ -1,4 +1,4 @@
-"""From the store to a file, one row at a time."""
+"""Export the store to a file, one row at a time."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -6,27 +6,31 @@ from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 
+from ptrstream.campaign.export.averaging import averaged_rows
 from ptrstream.campaign.export.categories import Categories
-from ptrstream.campaign.export.provenance import Tally
-from ptrstream.campaign.export.row import ExportRequest, ExportRow, Writer
-from ptrstream.campaign.export.selection import Selection
+from ptrstream.campaign.export.provenance import RowCounts
+from ptrstream.campaign.export.row import EARLIEST_NS, LATEST_NS, ExportRequest, ExportRow, ExportWriter
+from ptrstream.campaign.export.selection import ExportSelection
 from ptrstream.campaign.export.to_csv import CsvWriter
 from ptrstream.campaign.export.to_icartt import IcarttWriter
 from ptrstream.campaign.export.to_netcdf import NetcdfWriter
 from ptrstream.model import ConfigError, InputError
-from ptrstream.products.averages.periods import averages
+from ptrstream.products.averages.ratio import RatioOfMeans
 from ptrstream.store.reader import StoreReader
 
 
-def export(store: Path, out: Path, kind: str, request: ExportRequest, tell: Callable[[str], None]) -> None:
-    """`kind` is ``csv``, ``netcdf`` or ``icartt``. Nothing is left behind unless all went well."""
+def export(store: Path, out: Path, kind: str, request: ExportRequest, say: Callable[[str], None]) -> None:
+    """Write the requested results to `out`. No file is left behind unless all went well.
+
+    `kind` is ``csv``, ``netcdf`` or ``icartt``. `say` gets the messages for the user.
+    """
     categories = Categories(request.settings)
-    # Those who merge ICARTT files take every row for air.
-    selection = Selection(request, only_air=kind == "icartt")
-    tally, repeats, last_us = Tally(), 0, None
+    # People who merge ICARTT files assume that every row is of sampled air.
+    selection = ExportSelection(request, only_air=kind == "icartt")
+    counts, repeats, last_us = RowCounts(), 0, None
     with ExitStack() as stack:
         reader = stack.enter_context(StoreReader(store))
-        writer = _writer(kind, out, request, stack, selection, tell)
+        writer = _writer(kind, out, request, stack, selection, say)
         for row in _rows(reader, request, categories, selection):
             # Time is a coordinate in the other formats, and must rise.
             if kind != "csv" and row.result.time_ns // 1000 == last_us:
@@ -34,29 +38,27 @@ def export(store: Path, out: Path, kind: str, request: ExportRequest, tell: Call
                 continue
             last_us = row.result.time_ns // 1000
             writer.write(row)
-            tally.add(row)
+            counts.add(row)
         if not selection.modes_seen:
-            limited = (request.start_ns, request.end_ns) != (ExportRequest().start_ns, ExportRequest().end_ns)
+            limited = (request.start_ns, request.end_ns) != (EARLIEST_NS, LATEST_NS)
             raise InputError(f"{store}: holds no results{' in this range' if limited else ''}")
-        if faults := selection.lacking():
+        if faults := selection.missing_messages():
             raise ConfigError(faults[0])
-        if not tally.rows:
+        if not counts.rows:
             raise InputError(f"{store}: all results in this range are settling, excluded or of other modes")
         files = writer.finish()
     # A category may be meant for other days.
-    for warning in categories.lacking(selection.modes_seen):
-        tell(warning)
+    for warning in categories.missing_messages(selection.modes_seen):
+        say(warning)
     if repeats:
-        tell(
-            f"{out}: left out {repeats} of the rows, for having the time of the row before; a CSV keeps them"
-        )
+        say(f"{out}: left out {repeats} of the rows, for having the time of the row before; a CSV keeps them")
     where = files[0] if len(files) == 1 else f"{len(files)} files in {out}"
-    status = f"{tally.final} final, the rest live" if tally.status == "mixed" else f"{tally.status} values"
-    tell(f"Wrote {tally.rows} {'row' if tally.rows == 1 else 'rows'} ({status}) to {where}")
+    status = f"{counts.final} final, the rest live" if counts.status == "mixed" else f"{counts.status} values"
+    say(f"Wrote {counts.rows} {'row' if counts.rows == 1 else 'rows'} ({status}) to {where}")
 
 
 def _rows(
-    reader: StoreReader, request: ExportRequest, categories: Categories, selection: Selection
+    reader: StoreReader, request: ExportRequest, categories: Categories, selection: ExportSelection
 ) -> Iterator[ExportRow]:
     # Categories look at the neighbours on both sides.
     margin_ns = categories.margin_ns
@@ -64,8 +66,8 @@ def _rows(
     rows = takewhile(lambda row: row.result.time_ns < request.end_ns, categories.rows(results))
     chosen = selection.rows(row for row in rows if row.result.time_ns >= request.start_ns)
     if request.period_ns:
-        return averages(chosen, request.period_ns, selection.narrow)
-    return (replace(row, result=selection.narrow(row.result)) for row in chosen)
+        return averaged_rows(chosen, request.period_ns, RatioOfMeans(selection.select))
+    return (replace(row, result=selection.select(row.result)) for row in chosen)
 
 
 def _writer(
@@ -73,11 +75,11 @@ def _writer(
     out: Path,
     request: ExportRequest,
     stack: ExitStack,
-    selection: Selection,
-    tell: Callable[[str], None],
-) -> Writer:
+    selection: ExportSelection,
+    say: Callable[[str], None],
+) -> ExportWriter:
     if kind == "csv":
-        return CsvWriter(out, request, stack, tell)
+        return CsvWriter(out, request, stack, say)
     if kind == "netcdf":
         return NetcdfWriter(out, request, stack, selection.channels.found)
-    return IcarttWriter(out, request, stack, selection.channels.found, tell)
+    return IcarttWriter(out, request, stack, selection.channels.found, say)

@@ -1,4 +1,4 @@
-"""The CSV of ``process``, with further columns after the time where the export has more to say."""
+"""Write the CSV of ``process``, with more columns after the time for averages, categories and channels."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.formats.output.result_csv import ResultCsv, text_cell
 
 
-class _Widened(OutputFile):
-    """Takes whole lines, and puts cells in after the first, which holds no comma."""
+class _FileWithExtraColumns(OutputFile):
+    """Takes whole lines, and inserts cells after the first one. That is the time, which holds no comma."""
 
     names = cells = b""
 
@@ -23,17 +23,20 @@ class _Widened(OutputFile):
 
 
 class CsvWriter:
+    """The `ExportWriter` for CSV. `stack` removes the file if the export fails."""
+
     def __init__(
-        self, out: Path, request: ExportRequest, stack: ExitStack, tell: Callable[[str], None]
+        self, out: Path, request: ExportRequest, stack: ExitStack, say: Callable[[str], None]
     ) -> None:
         self._request = request
-        self._file = stack.enter_context(_Widened(out))
+        self._file = stack.enter_context(_FileWithExtraColumns(out))
         names = ["time_end", "spectra"] if request.period_ns else []
         names += ["category"] * bool(request.settings.categories) + ["step"] * request.has_steps
         # The prefix keeps a channel apart from the columns that every file has.
         names += [text_cell(f"channel:{name}") for name in request.channels]
         self._file.names = _cells(names)
-        self._table = ResultCsv(self._file, request.values, lambda text: tell(text.partition(". Use --")[0]))
+        # The hint at the end of its messages names options that only `process` has.
+        self._table = ResultCsv(self._file, request.values, lambda text: say(text.partition(". Use --")[0]))
 
     def write(self, row: ExportRow) -> None:
         request = self._request

@@ -1,4 +1,4 @@
-"""``ptrstream export``."""
+"""The command ``ptrstream export``."""
 
 import re
 from collections.abc import Iterator
@@ -106,6 +106,7 @@ def _period_ns(text: str) -> int:
 
 
 def _paths(value: object) -> Iterator[Path]:
+    """Yield every path in a dumped config."""
     if isinstance(value, Path):
         yield value
     elif isinstance(value, dict | list | tuple):
@@ -114,7 +115,10 @@ def _paths(value: object) -> Iterator[Path]:
 
 
 def _refuse_input(out: Path, inputs: list[Path]) -> None:
-    """In the folders of the store and the raw files, only what looks like an export may be replaced."""
+    """Raise `ConfigError` if `out` would overwrite an input.
+
+    In the folders of the store and of the raw files, only a file with an export's suffix may be replaced.
+    """
     if not out.is_file():
         return
     target = out.resolve()

@@ -1,4 +1,4 @@
-"""``ptrstream report``."""
+"""The command ``ptrstream report``."""
 
 from pathlib import Path
 from typing import Annotated
@@ -30,7 +30,7 @@ def report(
     from ptrstream.formats.output.file import OutputFile
     from ptrstream.store.reader import StoreReader
 
-    # This also keeps a slip of the hand from replacing the config or the store.
+    # This also keeps a typing mistake from replacing the config or the store.
     if out.suffix.lower() not in (".html", ".htm"):
         raise ConfigError(f"--out: {out} must end in .html")
     period = read_period(start, end)

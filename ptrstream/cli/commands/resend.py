@@ -1,4 +1,4 @@
-"""``ptrstream resend``."""
+"""The command ``ptrstream resend``."""
 
 import asyncio
 from collections import Counter
@@ -12,6 +12,7 @@ from ptrstream.model import ConfigError, InputError
 
 if TYPE_CHECKING:
     from ptrstream.config import Config
+    from ptrstream.config.sections.sink import SinkSection
 
 
 def resend(
@@ -37,8 +38,9 @@ def resend(
     Works with or without a running daemon.
     """
     from ptrstream.config import load_config
-    from ptrstream.sinks.configured import open_sink
+    from ptrstream.config.sections.sink import takes_results
     from ptrstream.sinks.delivery.resend import Resend
+    from ptrstream.sinks.registry import open_sink
     from ptrstream.store.reader import StoreReader
 
     if forget and not refused:
@@ -49,16 +51,14 @@ def resend(
         raise ConfigError("say what to send: --start TIME, --end TIME or --refused")
     period = read_period(start, end)
     config = load_config(config_path)
-    if not config.influxdb:
+    # Only InfluxDB takes final values.
+    sections = config.influxdb if final else [one for one in config.sinks if takes_results(one.sink_name)]
+    if not sections:
         raise ConfigError(f"{config_path}: has no [[influxdb]] section")
-    wanted = None if target is None else target.rstrip("/")
-    names = [
-        t.sink_name
-        for t in config.influxdb
-        if not wanted or wanted in (t.url, t.database, t.bucket, t.sink_name)
-    ]
+    wanted = (target or "").rstrip("/")
+    names = [section.sink_name for section in sections if not wanted or wanted in _names_of(section)]
     if not names:
-        known = "; ".join(t.sink_name for t in config.influxdb)
+        known = "; ".join(section.sink_name for section in sections)
         raise ConfigError(f"--target: {config_path} has no database, bucket or url {target!r}, only: {known}")
     if final:
         return send_finals(config, names, period)
@@ -81,7 +81,7 @@ def resend(
 
 
 def send_finals(config: "Config", names: list[str], period: tuple[int, int]) -> None:
-    """A target that fails does not keep the values from the others."""
+    """Send the final values to each named sink. One that fails does not stop the others."""
     from ptrstream.campaign.finalize.send import send_final
 
     faults = []
@@ -95,11 +95,16 @@ def send_finals(config: "Config", names: list[str], period: tuple[int, int]) -> 
 
 
 def read_period(start: str | None, end: str | None) -> tuple[int, int]:
-    """Of the options ``--start`` and ``--end``."""
+    """Convert the options ``--start`` and ``--end`` to Unix nanoseconds. Either may be left out."""
     period = _time_ns("--start", start, -(2**63)), _time_ns("--end", end, 2**63 - 1)
     if period[0] >= period[1]:
         raise ConfigError("--end must be later than --start")
     return period
+
+
+def _names_of(section: "SinkSection") -> list[str | None]:
+    """Return the texts by which ``--target`` can choose a sink."""
+    return [section.sink_name, *(getattr(section, key, None) for key in ("url", "database", "bucket"))]
 
 
 def _counted(rows: Counter[str]) -> str:

@@ -1,1 +1,1 @@
-"""Averages of results over a period."""
+"""Averages over a window: the mean that the sinks send, and the ratio of means that the export writes."""

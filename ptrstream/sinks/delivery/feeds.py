@@ -1,119 +1,154 @@
-"""The store's logs as units for a sink: each event, each result, or the mean of each period."""
+"""Read the store for a sink: each event, each result, or each window of results. Fill batches from that."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from itertools import chain
 
-from ptrstream.model import Event, Flag, Method, Result
-from ptrstream.products.averages.mean import average
-from ptrstream.sinks.delivery.protocol import Feed
+from ptrstream.model import Event, Method, Result
+from ptrstream.products.windows import Window, period_at
+from ptrstream.sinks.delivery.protocol import Batch, Feed
+from ptrstream.store.database import StoreError
 from ptrstream.store.delivery import EVENTS, RESULTS
 from ptrstream.store.delivery_record import DeliveryRecord, Span
+from ptrstream.store.delivery_spans import begins_period, window_around
 
-_OTHER_GROUP = "time_ns < ? OR time_ns >= ? OR mode != ? OR method_id != ?"
+_MAX_BATCH_ROWS = 1_000
+"""Without this limit, small rows would keep current values waiting while a whole backlog is read."""
 
 
-class _EachRow:
+class _RowByRow:
+    """The part of a `Feed` that makes each row a group of its own."""
+
     period_ns = 0
 
     def closed_through(self, newest: int) -> int:
         return newest
 
-    def unit(self, row_id: int, within: Span) -> Span:
+    def group_of(self, row_id: int, within: Span) -> Span:
         return Span(row_id, row_id)
 
 
-class Events(_EachRow):
-    log = EVENTS
+class ResultFeed(_RowByRow):
+    """Encodes each result."""
 
-    def __init__(self, ledger: DeliveryRecord, encode: Callable[[Event, int, Method | None], bytes]) -> None:
-        self._ledger = ledger
-        self._encode = encode
-
-    def encode(self, unit: Span) -> bytes:
-        events = self._ledger.events_in(unit)
-        return b"".join(self._encode(e, rank, self._ledger.method_at(e.time_ns)) for e, rank in events)
-
-
-class Results(_EachRow):
     log = RESULTS
 
-    def __init__(self, ledger: DeliveryRecord, encode: Callable[[Result], bytes]) -> None:
-        self._ledger = ledger
+    def __init__(self, delivery: DeliveryRecord, encode: Callable[[Result], bytes]) -> None:
+        self._delivery = delivery
         self._encode = encode
 
-    def encode(self, unit: Span) -> bytes:
-        return b"".join(map(self._encode, self._ledger.results_in(unit)))
+    def encode(self, group: Span) -> bytes:
+        return b"".join(map(self._encode, self._delivery.results_in(group)))
 
 
-class WithQuality:
-    """Adds the quality of a result where that is new, and again in each `every_s` of the clock.
+class EventFeed(_RowByRow):
+    """Encodes each event.
 
-    The log alone says where, so batches and restarts change nothing, and qualities that alternate with
-    the reagent ion are not sent at each switch.
+    `encode` gets the event, the number of earlier events with the same type and time, and the method of the
+    results at that time, if there are any.
+    """
+
+    log = EVENTS
+
+    def __init__(
+        self, delivery: DeliveryRecord, encode: Callable[[Event, int, Method | None], bytes]
+    ) -> None:
+        self._delivery = delivery
+        self._encode = encode
+
+    def encode(self, group: Span) -> bytes:
+        return b"".join(
+            self._encode(event, earlier, self._delivery.method_at(event.time_ns))
+            for event, earlier in self._delivery.events_in(group)
+        )
+
+
+class WindowFeed:
+    """Encodes each window of results. This is how a sink sends a product, such as the mean of each minute.
+
+    The windows are those of `cut_windows`. They are found by row id, from the store alone, so they are the
+    same however delivery was interrupted.
+    """
+
+    log = RESULTS
+
+    def __init__(self, delivery: DeliveryRecord, encode: Callable[[Window], bytes], period_ns: int) -> None:
+        self.period_ns = period_ns
+        self._delivery = delivery
+        self._encode = encode
+        self._open_window = Span(1, 1)
+
+    def closed_through(self, newest: int) -> int:
+        # Only the rows since the last call are scanned, and the last row of that call, to join them to it.
+        known = self._open_window
+        first = self.group_of(newest, Span(known.last, newest)).first
+        self._open_window = Span(known.first if first == known.last else first, max(newest, 1))
+        return self._open_window.first - 1
+
+    def group_of(self, row_id: int, within: Span) -> Span:
+        return window_around(self._delivery, row_id, within, self.period_ns)
+
+    def encode(self, group: Span) -> bytes:
+        results = self._delivery.results_in(group)
+        if (first := next(results, None)) is None:
+            return b""
+        start_ns, end_ns = period_at(first.time_ns, self.period_ns)
+        is_first = begins_period(self._delivery, group, start_ns, end_ns)
+        return self._encode(Window(start_ns, end_ns, chain([first], results), is_first))
+
+
+class FeedWithQuality:
+    """Adds to a feed the quality of a result where that is new, and again in each `every_s` of the clock.
+
+    The store alone decides where, so batches and restarts change nothing. Qualities that alternate with the
+    reagent ion are not sent again at each switch.
     """
 
     def __init__(
-        self, feed: Feed, ledger: DeliveryRecord, encode: Callable[[Result], bytes], every_s: int
+        self, feed: Feed, delivery: DeliveryRecord, encode: Callable[[Result], bytes], every_s: int
     ) -> None:
         self.log, self.period_ns = feed.log, feed.period_ns
         self._feed = feed
-        self._ledger = ledger
+        self._delivery = delivery
         self._encode = encode
         self._every_ns = every_s * 10**9
 
     def closed_through(self, newest: int) -> int:
         return self._feed.closed_through(newest)
 
-    def unit(self, row_id: int, within: Span) -> Span:
-        return self._feed.unit(row_id, within)
+    def group_of(self, row_id: int, within: Span) -> Span:
+        return self._feed.group_of(row_id, within)
 
-    def encode(self, unit: Span) -> bytes:
-        due = self._ledger.first_with_quality(unit, self._every_ns)
-        return b"".join((self._feed.encode(unit), *map(self._encode, due)))
+    def encode(self, group: Span) -> bytes:
+        due = self._delivery.first_with_quality(group, self._every_ns)
+        return b"".join((self._feed.encode(group), *map(self._encode, due)))
 
 
-class Averages:
-    """A unit is a run of rows with one period, mode and method.
+def fill_batch(
+    delivery: DeliveryRecord, feed: Feed, within: Span, size: int, *, newest: bool = False
+) -> Batch:
+    """Encode whole groups of rows until they reach `size` bytes.
 
-    Units follow from the log alone, so they are the same however delivery was interrupted.
+    They are taken from the old end of `within`, or with `newest` from its new end. The batch's span also
+    covers the ids around them that have no row.
     """
-
-    log = RESULTS
-
-    def __init__(self, ledger: DeliveryRecord, encode: Callable[[Result], bytes], period_ns: int) -> None:
-        self.period_ns = period_ns
-        self._ledger = ledger
-        self._encode = encode
-        self._open = Span(1, 1)
-
-    def closed_through(self, newest: int) -> int:
-        # Only the rows since the last look are scanned, and that of the last look to join them on.
-        first = self.unit(newest, Span(self._open.last, newest)).first
-        self._open = Span(self._open.first if first == self._open.last else first, max(newest, 1))
-        return self._open.first - 1
-
-    def unit(self, row_id: int, within: Span) -> Span:
-        row = self._ledger.columns(self.log, row_id, "time_ns, mode, method_id")
-        if row is None:
-            return Span(row_id, row_id)
-        group = (*self._period(row["time_ns"]), row["mode"], row["method_id"])
-        find = self._ledger.find
-        before = find(self.log, Span(within.first, row_id), last=True, where=_OTHER_GROUP, values=group)
-        after = find(self.log, Span(row_id, within.last), last=False, where=_OTHER_GROUP, values=group)
-        return Span(before + 1 if before else within.first, after - 1 if after else within.last)
-
-    def encode(self, unit: Span) -> bytes:
-        mean = average(r for r in self._ledger.results_in(unit) if Flag.SETTLING not in r.flags)
-        if mean is None:
-            return b""
-        start_ns, end_ns = self._period(mean.time_ns)
-        # Only the first mean of a period bears its start: a later one would overwrite it. Where retention
-        # has removed the row before this one, nobody can tell that it is the first.
-        first = self._ledger.during(self.log, start_ns, end_ns).first
-        intact = first == 1 or self._ledger.count(self.log, Span(first - 1, first - 1)) == 1
-        is_first = first >= unit.first and intact
-        return self._encode(replace(mean, time_ns=start_ns) if is_first else mean)
-
-    def _period(self, time_ns: int) -> tuple[int, int]:
-        start_ns = time_ns - time_ns % self.period_ns
-        return max(start_ns, -(2**63)), min(start_ns + self.period_ns, 2**63 - 1)
+    parts: list[bytes] = []
+    rest, refusal, rows = within, None, 0
+    while size > 0 and rows < _MAX_BATCH_ROWS:
+        if not (row_id := delivery.find(feed.log, rest, last=newest)):
+            rest = Span(within.first, within.first - 1) if newest else Span(within.last + 1, within.last)
+            break
+        group = feed.group_of(row_id, rest)
+        rest = Span(rest.first, group.first - 1) if newest else Span(group.last + 1, rest.last)
+        rows += group.last - group.first + 1
+        try:
+            parts.append(feed.encode(group))
+            size -= len(parts[-1])
+        except StoreError:
+            raise
+        except Exception as error:  # One damaged row must not hold up all after it.
+            refusal = f"it cannot be encoded: {type(error).__name__}: {error}"[:300]
+        if rest.first > rest.last:
+            break
+    span = Span(rest.last + 1, within.last) if newest else Span(within.first, rest.first - 1)
+    payload = b"".join(reversed(parts) if newest else parts)
+    return Batch(span, [payload] if payload else [], refusal)

@@ -1,14 +1,17 @@
-"""What a follower needs of a sink."""
+"""What a sink for results must offer, so that a `Follower` can feed it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from ptrstream.store.delivery_record import DeliveryRecord, Span
 
+_USUAL_BATCH_BYTES = 100_000
+
 
 class Unavailable(Exception):
-    """The sink takes nothing at present; the same data may succeed later."""
+    """The sink takes nothing at present. The same data may succeed later."""
 
     def __init__(self, cause: str, retry_after_s: float = 0.0) -> None:
         super().__init__(cause)
@@ -16,25 +19,19 @@ class Unavailable(Exception):
 
 
 class Refused(Exception):
-    """The target rejects this message, and would do so again. Others may succeed."""
-
-
-class Answer(NamedTuple):
-    """What a target made of one try."""
-
-    target: str
-    ok: bool
-    text: str
+    """A notification's target rejects this message, and would do so again. Other messages may succeed."""
 
 
 @dataclass(slots=True)
 class Batch:
-    """A batch on its way. The sink takes out what it has had an answer to, so a retry goes on from there."""
+    """Encoded rows of the store, on their way to a sink."""
 
     span: Span
+    """The ids of the rows."""
     pieces: list[bytes]
+    """What has yet to be sent. A sink removes what it has sent, so that a retry goes on from there."""
     refusal: str | None = None
-    """Why the sink rejects some of it, and would do so again."""
+    """Set by a sink that rejects some of the rows, and would do so again. The batch is then set aside."""
 
     @property
     def size(self) -> int:
@@ -42,33 +39,50 @@ class Batch:
 
 
 class Feed(Protocol):
-    """One log of the store, cut into units and encoded for a sink. Never called on the event loop."""
+    """Reads one log of the store (results or events), and encodes it for a sink.
+
+    Rows are encoded in groups. A group is one row, or all the rows of one average. `feeds.py` has the usual
+    feeds. Their methods block, so they are never called on the event loop.
+    """
 
     log: str
     period_ns: int
-    """How long a unit stays open to new rows; 0 if none does."""
+    """How long a group stays open to new rows. It is 0 if each row is a group."""
 
     def closed_through(self, newest: int) -> int:
-        """The id up to which no row after `newest` can change a unit."""
+        """Return the id up to which groups are complete, if `newest` is the id of the newest row."""
 
-    def unit(self, row_id: int, within: Span) -> Span:
-        """The rows that are encoded together with that one."""
+    def group_of(self, row_id: int, within: Span) -> Span:
+        """Return the rows that are encoded together with that one."""
 
-    def encode(self, unit: Span) -> bytes: ...
+    def encode(self, group: Span) -> bytes:
+        """Return what the sink is to get for these rows."""
 
 
-class Sink(Protocol):
+class Sink(ABC):
+    """A place that takes results and events, such as a database."""
+
     name: str
-    """Keys the store's entries and appears in messages, so it is stable and holds no secret."""
+    """The `sink_name` of its section in the config."""
 
     @property
     def batch_bytes(self) -> int:
-        """How much the sink would like at once."""
+        """About how much the sink takes at once."""
+        return _USUAL_BATCH_BYTES
 
-    def feeds(self, ledger: DeliveryRecord, notice: Callable[[str], None]) -> list[Feed]:
-        """New feeds for one thread. They tell `notice` what the user should hear once."""
+    @abstractmethod
+    def feeds(self, delivery: DeliveryRecord, notice: Callable[[str], None]) -> list[Feed]:
+        """Return new feeds, for use on one thread: first one of the results, then one of the events.
 
-    async def send(self, parcel: Batch) -> None:
-        """Empty the parcel or raise `Unavailable`. Sending twice must do no harm, nor two sends at once."""
+        A feed may call `notice` with a message, which the user then sees once.
+        """
 
-    async def close(self) -> None: ...
+    @abstractmethod
+    async def send(self, batch: Batch) -> None:
+        """Send the batch, or raise `Unavailable`.
+
+        A batch may come twice, and not in the order of time. Two calls may run at once.
+        """
+
+    async def close(self) -> None:  # noqa: B027 (not every sink has a connection)
+        """Close the connection, if there is one."""

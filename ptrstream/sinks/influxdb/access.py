@@ -1,4 +1,4 @@
-"""How a target is trusted and logged in to, and keeping its secrets out of messages."""
+"""The login and the TLS settings for an InfluxDB server, and how its secret is kept out of messages."""
 
 import base64
 import contextlib
@@ -10,11 +10,15 @@ from ptrstream.config.sections.influxdb import InfluxDBConfig
 from ptrstream.model import ConfigError, InputError
 
 _MAX_CAUSE_CHARACTERS = 300
-_FRAGMENT = 8
+_FRAGMENT_LENGTH = 8
+"""Any part of a secret that is this long is hidden."""
 
 
 class Access:
-    """Raises `ConfigError` for a missing secret or a bad CA file."""
+    """Holds the HTTP `headers` and the `tls` context for one server.
+
+    Creating it raises `ConfigError` for a missing secret or a bad CA file.
+    """
 
     def __init__(self, target: InfluxDBConfig) -> None:
         self.headers: dict[str, str] = {}
@@ -34,12 +38,15 @@ class Access:
             self.tls.verify_flags &= ~ssl.VERIFY_X509_STRICT
 
     def reread(self) -> None:
-        """Take up a changed secret. Its file may be missing or empty while it is being replaced."""
+        """Read the secret again. Keep the old one while its file is missing or empty."""
         with contextlib.suppress(InputError):
             self._read()
 
     def clean(self, cause: str) -> str:
-        """Causes are logged and stored, and a server may quote a request's headers, or part of them."""
+        """Return `cause` as one short line, with every fragment of the secret replaced by stars.
+
+        Causes are logged and stored, and a server may quote a request's headers, or part of them.
+        """
         text = cause[: 10 * _MAX_CAUSE_CHARACTERS]
         characters = list(text)
         for fragment in self._fragments:
@@ -60,10 +67,11 @@ class Access:
             forms.append(basic)
         elif secret:
             self.headers = {"Authorization": f"Token {secret}"}
-        # A new set, with the old secrets too: a reply to one of them may still be on its way.
+        # The old secrets stay hidden, since a reply to one may still come. The set is replaced and not
+        # changed, because `clean` may be reading it on another thread.
         self._fragments = self._fragments | {
-            form[at : at + _FRAGMENT]
+            form[at : at + _FRAGMENT_LENGTH]
             for form in forms
             if form
-            for at in range(max(len(form) - _FRAGMENT, 0) + 1)
+            for at in range(max(len(form) - _FRAGMENT_LENGTH, 0) + 1)
         }

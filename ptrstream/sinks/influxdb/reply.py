@@ -1,37 +1,20 @@
-"""What an answer of InfluxDB 1, 2 or 3, or of something in front of it, means."""
+"""Interpret the reply of InfluxDB 1, 2 or 3, or of a proxy in front of it."""
 
 import json
 import os
 import re
 import ssl
-import time
-from datetime import UTC
-from email.utils import parsedate_to_datetime
-from typing import NamedTuple
 
 import aiohttp
 
-MAX_RETRY_AFTER_S = 3_600.0
-_MAX_BODY_BYTES = 65_536
+from ptrstream.sinks.http_reply import HttpReply
+
 # InfluxDB 3 makes a database at the first write, and answers 400 or 422 to any lines if it cannot.
 _NO_DATABASE = re.compile("Adding a new database would exceed|db name |invalid character in database")
 
 
-class Reply(NamedTuple):
-    status: int
-    body: bytes
-    retry_after_s: float = 0.0
-
-    @classmethod
-    async def read(cls, response: aiohttp.ClientResponse) -> "Reply":
-        body = b""
-        async with response:
-            while len(body) < _MAX_BODY_BYTES and (more := await response.content.read(_MAX_BODY_BYTES)):
-                body += more
-        headers = response.headers
-        return cls(
-            response.status, body, retry_after_s(headers.get("Retry-After", ""), headers.get("Date", ""))
-        )
+class Reply(HttpReply):
+    """The reply to a request to InfluxDB."""
 
     @property
     def accepted(self) -> bool:
@@ -39,17 +22,16 @@ class Reply(NamedTuple):
         return self.status == 204
 
     @property
-    def about_the_data(self) -> bool:
-        """The same lines would be rejected again, and others need not be."""
+    def rejects_the_lines(self) -> bool:
+        """Whether the fault lies in these lines: they would be rejected again, but others need not be."""
         # A TLS port answers plain HTTP with 400, and a web page comes from something other than InfluxDB.
         wrong_scheme = b"HTTP request" in self.body and b"HTTPS" in self.body
-        web_page = self.body.lstrip().startswith(b"<")
-        other_fault = wrong_scheme or web_page or _NO_DATABASE.match(self._message)
+        other_fault = wrong_scheme or self.is_web_page or _NO_DATABASE.match(self._message)
         return self.status == 413 or (self.status in (400, 422) and not other_fault)
 
     @property
     def kept_the_good_lines(self) -> bool:
-        """Versions differ on what a 400 or 422 leaves written, so only the server's own word counts."""
+        """Whether the server says that it wrote the other lines. Versions differ in what they do."""
         return self.status != 413 and b"partial write" in self.body[:200]
 
     @property
@@ -70,24 +52,8 @@ class Reply(NamedTuple):
         return text
 
 
-def retry_after_s(value: str, server_date: str) -> float:
-    """Seconds or a date. A date is compared with the server's own clock, since ours may be far off."""
-    if re.fullmatch(r"\s*[0-9]+(\.[0-9]*)?\s*", value):
-        return min(float(value), MAX_RETRY_AFTER_S)
-    if (then := _unix_s(value)) is None:
-        return 0.0
-    return min(max(then - (_unix_s(server_date) or time.time()), 0.0), MAX_RETRY_AFTER_S)
-
-
-def _unix_s(http_date: str) -> float | None:
-    try:
-        moment = parsedate_to_datetime(http_date)
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except (ValueError, OverflowError):
-        return None
-
-
 def network_cause(error: Exception) -> str:
+    """Describe a failed request in one line. It may quote a secret, so pass it through `Access.clean`."""
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
         inner = error.certificate_error
         reason = inner.verify_message if isinstance(inner, ssl.SSLCertVerificationError) else inner

@@ -1,4 +1,4 @@
-"""How many lines go in one request: few enough for the link and the server, and apart from bad ones."""
+"""Decide how many lines go into one request, and split a rejected request to find its bad lines."""
 
 import re
 import time
@@ -8,15 +8,16 @@ from collections.abc import Callable
 MAX_BYTES = 500_000
 """About the 5,000 lines that InfluxDB recommends."""
 _MIN_BYTES = 1_000
-_MEMORY_S = 60.0
+_FORGET_AFTER_S = 60.0
+"""What was learnt about the server is forgotten after this time, since it may have been set up anew."""
 _SERIES = re.compile(rb"(?:[^\\ ]|\\.)*")
 _MEASUREMENT = re.compile(rb"[^, ]*")
 # Rejections in a row after which a measurement is no longer split by series, or a series by line.
-_PATIENCE_SERIES, _PATIENCE_LINES = 100, 24
+_MAX_SPLITS_BY_SERIES, _MAX_SPLITS_BY_LINE = 100, 24
 
 
-class Pieces:
-    """Sizes are before compression."""
+class RequestSize:
+    """Adapts the size of requests to the link and to the server. Sizes are in bytes, before compression."""
 
     def __init__(self) -> None:
         self._link_bytes = self._server_bytes = MAX_BYTES
@@ -28,11 +29,11 @@ class Pieces:
         return min(self._link_bytes, self._server_bytes)
 
     def cut(self, lines: bytes) -> tuple[bytes, bytes]:
-        """The next request's lines, and the rest."""
-        if time.monotonic() - self._since > _MEMORY_S:
+        """Return the lines for the next request, and the rest."""
+        if time.monotonic() - self._since > _FORGET_AFTER_S:
             self._since, self._server_bytes = time.monotonic(), MAX_BYTES
             self._rejections.clear()
-        # A batch ends with the unit that fills it, so a little more is usual and not worth a request.
+        # A batch ends with the result that fills it, so a little more is usual and not worth a request.
         if len(lines) <= min(self._link_bytes * 3 // 2, 2 * MAX_BYTES) and (
             self._server_bytes == MAX_BYTES or len(lines) <= self._server_bytes
         ):
@@ -40,33 +41,37 @@ class Pieces:
         end = lines.rfind(b"\n", 0, self.size) + 1 or lines.find(b"\n") + 1 or len(lines)
         return lines[:end], lines[end:]
 
-    def accepted(self, lines: bytes, share_of_timeout: float) -> None:
+    def accepted(self, lines: bytes, fraction_of_timeout: float) -> None:
+        """Note a success. Requests shrink if it came near the time limit, and grow if it was quick."""
         self._rejections.pop(_measurement(lines), None)
-        if share_of_timeout > 1 / 2:
+        if fraction_of_timeout > 1 / 2:
             self._link_bytes = max(min(self._link_bytes, len(lines)) // 2, _MIN_BYTES)
-        elif share_of_timeout < 1 / 6:
+        elif fraction_of_timeout < 1 / 6:
             self._link_bytes = min(max(self._link_bytes, 2 * len(lines)), MAX_BYTES)
 
     def too_slow(self, lines: bytes) -> None:
+        """Note that the link did not carry these lines in time."""
         self._link_bytes = max(min(self._link_bytes, len(lines)) // 4, _MIN_BYTES)
 
     def too_large(self, lines: bytes) -> None:
+        """Note that the server refused these lines for their size."""
         if lines.count(b"\n") > 1:
             self._server_bytes = max(min(self._server_bytes, len(lines) // 2), _MIN_BYTES)
 
     def split(self, rejected: bytes) -> list[bytes]:
-        """Parts to try one by one; none for a single line, or once the server seems to reject them all.
+        """Split rejected lines into parts that can be tried one by one.
 
-        Faults mostly go with a measurement or a series, so those are kept together for as long as possible.
+        There are no parts for a single line, or once the server seems to reject all lines. A fault mostly
+        concerns a whole measurement or series, so those are kept together for as long as possible.
         """
         lines = rejected.splitlines(keepends=True)
         if len(groups := _grouped(lines, _measurement)) > 1:
             return groups
         self._rejections[_measurement(rejected)] += 1
-        patience = _PATIENCE_SERIES
+        max_splits = _MAX_SPLITS_BY_SERIES
         if len(groups := _grouped(lines, _series)) == 1:
-            groups, patience = lines, _PATIENCE_LINES
-        if len(groups) == 1 or self._rejections[_measurement(rejected)] > patience:
+            groups, max_splits = lines, _MAX_SPLITS_BY_LINE
+        if len(groups) == 1 or self._rejections[_measurement(rejected)] > max_splits:
             return []
         return [b"".join(groups[: len(groups) // 2]), b"".join(groups[len(groups) // 2 :])]
 

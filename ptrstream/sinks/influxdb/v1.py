@@ -1,4 +1,4 @@
-"""InfluxDB's 1.x API, which influxdb-client does not speak."""
+"""Write through InfluxDB's 1.x API, which the library influxdb-client does not support."""
 
 import aiohttp
 
@@ -10,6 +10,8 @@ _LINES = {"Content-Encoding": "gzip", "Content-Type": "text/plain; charset=utf-8
 
 
 class V1Api:
+    """The `WriteApi` for a section that names a database."""
+
     def __init__(self, target: InfluxDBConfig, access: Access) -> None:
         self._url = target.url
         self._database = str(target.database)
@@ -17,7 +19,7 @@ class V1Api:
         self._session: aiohttp.ClientSession | None = None
 
     async def write(self, gzipped: bytes) -> Reply:
-        """Creates the database if the server says that it is missing."""
+        """Write the lines, and create the database first if the server says that it is missing."""
         reply = await self._post("write", {"db": self._database}, gzipped)
         if reply.status != 404 or b"database not found" not in reply.body:
             return reply

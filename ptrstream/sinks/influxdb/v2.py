@@ -1,4 +1,4 @@
-"""InfluxDB's v2 API, which InfluxDB 3 serves too, through the official client."""
+"""Write through InfluxDB's v2 API, which InfluxDB 3 serves too, with the official client."""
 
 import aiohttp
 from influxdb_client import WriteService
@@ -10,6 +10,8 @@ from ptrstream.sinks.influxdb.reply import Reply
 
 
 class V2Api:
+    """The `WriteApi` for a section that names a bucket."""
+
     def __init__(self, target: InfluxDBConfig, access: Access) -> None:
         self._target = target
         self._access = access
@@ -19,12 +21,13 @@ class V2Api:
         if self._client is None:
             self._client = InfluxDBClientAsync(
                 url=self._target.url,
-                timeout=aiohttp.ClientTimeout(),  # The sink keeps the time.
+                timeout=aiohttp.ClientTimeout(),  # The sink sets the time limit.
                 ssl_context=self._access.tls,
                 allow_redirects=False,
             )
         self._client.api_client.default_headers.update(self._access.headers)
-        # Below write_api(), which would compress on the event loop and read a reply of any length.
+        # write_api() is not used: it would compress on the event loop, and read a reply of any length.
+        # `_preload_content` is a documented option of this generated client, despite its underscore.
         response = await WriteService(self._client.api_client).post_write_async(
             self._target.org,
             self._target.bucket,

@@ -1,1 +1,1 @@
-"""Alarms and plumes to MQTT and webhooks."""
+"""The sinks that send alarms and plumes to people and programs: MQTT and webhooks."""

@@ -1,142 +1,122 @@
-"""Alarms, plumes and the station's state on an MQTT broker."""
+"""The MQTT sink. It publishes alarms, plumes and the station's state."""
 
-import contextlib
 import hashlib
 import socket
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from urllib.parse import quote
 
 from ptrstream.config import Config
-from ptrstream.config.sections.ionicon import IoniconSourceConfig
-from ptrstream.config.sections.notify import MqttConfig, same_listener
+from ptrstream.config.sections.notify import MqttConfig, check_targets
 from ptrstream.formats.output.event_json import data_json
-from ptrstream.mqtt.client import LinkDown, Publisher
+from ptrstream.model import ConfigError
 from ptrstream.sinks.delivery.protocol import Unavailable
-from ptrstream.sinks.notify.messages import document
+from ptrstream.sinks.delivery.task import RecordEvent, SinkTask
+from ptrstream.sinks.notify.broker import BrokerConnection, topic_level
+from ptrstream.sinks.notify.messages import as_json
+from ptrstream.sinks.notify.mqtt_values import LiveValues
+from ptrstream.sinks.notify.notifier import Notifier
 from ptrstream.store.notifications import Notification, NotificationQueue
 
 _PAGE = 50
-_TRIES_WHOLE = 3
+"""How many events are read at once."""
+_TRIES_WITH_IONS = 3
+"""After this many failures, a plume is sent without its ions."""
 
 
-def level(text: str) -> str:
-    """`text` as one level of a topic. Brokers drop a client for a wildcard or a control character."""
-    plain = (
-        char if char.isprintable() and char not in "+#/%" else quote(char, safe="", errors="surrogatepass")
-        for char in text
-    )
-    return "".join(plain) or "-"
-
-
-class Link:
-    """A connection to a target, which is never the instrument's own broker."""
-
-    def __init__(self, target: MqttConfig, config: Config) -> None:
-        self.base = f"{target.topic}/{level(config.instrument.name)}"
-        self._target = target
-        self._source = config.source
-        self._publisher = Publisher(target)
-
-    async def open(self, name: str | None = None, will: tuple[str, bytes] | None = None) -> bool:
-        """Whether the connection is new."""
-        with _unavailable():
-            if self._publisher.opened:
-                return False
-            target, source = self._target, self._source
-            # The config's check knows only names, and two names may be one machine.
-            if isinstance(source, IoniconSourceConfig) and same_listener(
-                target, source, _addresses(target.host), _addresses(source.host)
-            ):
-                raise Unavailable("it is the instrument's own broker, to which nothing is ever published")
-            await self._publisher.open(name, will)
-        return True
-
-    async def publish(self, subtopic: str, payload: bytes, *, retain: bool = False) -> None:
-        with _unavailable():
-            await self._publisher.publish(f"{self.base}/{subtopic}", payload, retain=retain)
-
-    async def close(self, *, orderly: bool) -> None:
-        await self._publisher.close(orderly=orderly)
+def create_tasks(
+    sections: Sequence[MqttConfig], config: Config, record_event: RecordEvent | None
+) -> list[SinkTask]:
+    """Create one notifier for each broker. In a daemon, add a task for live values where they are wanted."""
+    try:
+        check_targets(sections, config.source)
+    except ValueError as error:
+        raise ConfigError(f"[[mqtt]]: {error}") from None
+    in_daemon = record_event is not None
+    tasks: list[SinkTask] = []
+    for section in sections:
+        tasks.append(
+            Notifier(MqttChannel(section, config, station=in_daemon), config.store.path, record_event)
+        )
+        if section.values and in_daemon:
+            tasks.append(LiveValues(section, config, record_event))
+    return tasks
 
 
 class MqttChannel:
-    last_retry_s = 5.0
+    """The `Channel` that publishes to a broker.
 
-    def __init__(self, target: MqttConfig, config: Config, *, station: bool) -> None:
-        """Only a daemon is the `station`, which is online or offline."""
-        self.name = target.sink_name
-        self._link = Link(target, config)
+    With `station` it also publishes whether the station is online, and which alarms are active. Only a daemon
+    does that.
+    """
+
+    longest_retry_s = 5.0
+
+    def __init__(self, section: MqttConfig, config: Config, *, station: bool) -> None:
+        self.name = section.sink_name
+        self._connection = BrokerConnection(section, config)
         self._instrument = config.instrument.name
         self._station = station
-        self._client_name = _client_name(self._link.base, config.store.path)
+        self._client_name = _client_name(self._connection.base_topic, config.store.path)
         self._state_due = False
-        self._tries = (0, 0)
+        self._plume_id = self._plume_tries = 0
 
-    def read(self, news: NotificationQueue) -> tuple[list[Notification], int]:
-        return news.pending(_PAGE)
+    def read(self, queue: NotificationQueue) -> tuple[list[Notification], int]:
+        return queue.pending(_PAGE)
 
     def bundle(self, items: list[Notification]) -> Sequence[Sequence[Notification]]:
         return [[item] for item in items]
 
     async def connect(self) -> None:
         if not self._station:
-            await self._link.open()
-        elif await self._link.open(self._client_name, (f"{self._link.base}/status", b"offline")):
+            await self._connection.open()
+        elif await self._connection.open(
+            self._client_name, (f"{self._connection.base_topic}/status", b"offline")
+        ):
             self._state_due = True
-            await self._link.publish("status", b"online", retain=True)
+            await self._connection.publish("status", b"online", retain=True)
 
     async def send(self, items: Sequence[Notification]) -> None:
         (item,) = items
-        message = document(self._instrument, item.event)
+        message = as_json(self._instrument, item.event)
         if item.event.type == "alarm":
-            await self._link.publish("alarms", data_json(message).encode())
-            await self._keep(item)
+            await self._connection.publish("alarms", data_json(message).encode())
+            await self._retain_state(item)
             return
         # A broker answers a message that is too long for it by hanging up, and alarms wait behind this one.
-        self._tries = item.row_id, self._tries[1] + 1 if self._tries[0] == item.row_id else 1
-        if self._tries[1] > _TRIES_WHOLE:
+        self._plume_tries = self._plume_tries + 1 if self._plume_id == item.row_id else 1
+        self._plume_id = item.row_id
+        if self._plume_tries > _TRIES_WITH_IONS:
             message = {key: value for key, value in message.items() if key != "ions"} | {"omitted": ["ions"]}
-        await self._link.publish("plumes", data_json(message).encode())
+        await self._connection.publish("plumes", data_json(message).encode())
 
-    async def caught_up(self, news: NotificationQueue) -> None:
-        """A broker that has started again may have forgotten what it retained."""
+    async def caught_up(self, queue: NotificationQueue) -> None:
+        """Publish the active alarms after each new connection. A restarted broker may have lost them."""
         if self._state_due:
-            for item in news.standing():
-                await self._keep(item)
+            for item in queue.standing():
+                await self._retain_state(item)
             self._state_due = False
 
     async def close(self, *, orderly: bool) -> None:
         try:
             if orderly and self._station:
-                await self._link.publish("status", b"offline", retain=True)
+                await self._connection.publish("status", b"offline", retain=True)
         except Unavailable:
             orderly = False
         finally:
-            await self._link.close(orderly=orderly)
+            await self._connection.close(orderly=orderly)
 
-    async def _keep(self, item: Notification) -> None:
-        """An empty message removes the retained one, so that past alarms do not pile up at the broker."""
-        rule, alarm_id = (level(str(item.event.data.get(key, ""))) for key in ("rule", "id"))
-        state = data_json(document(self._instrument, item.event)).encode() if item.standing else b""
-        await self._link.publish(f"active/{rule}/{alarm_id}", state, retain=True)
-
-
-def _client_name(base: str, store_path: Path) -> str:
-    """Always the same, so that a new connection ends a dead one, whose will would otherwise come later."""
-    return hashlib.sha256(ascii((base, socket.gethostname(), str(store_path))).encode()).hexdigest()[:12]
+    async def _retain_state(self, item: Notification) -> None:
+        """Let the broker retain an active alarm. For a cleared one, an empty message removes it."""
+        rule, alarm_id = (topic_level(str(item.event.data.get(key, ""))) for key in ("rule", "id"))
+        state = data_json(as_json(self._instrument, item.event)).encode() if item.standing else b""
+        await self._connection.publish(f"active/{rule}/{alarm_id}", state, retain=True)
 
 
-def _addresses(host: str) -> list[str]:
-    try:
-        return [host, *(str(found[4][0]) for found in socket.getaddrinfo(host, None))]
-    except OSError:
-        return [host]
+def _client_name(base_topic: str, store_path: Path) -> str:
+    """Return a client name that is always the same for this station.
 
-
-@contextlib.contextmanager
-def _unavailable() -> Iterator[None]:
-    try:
-        yield
-    except LinkDown as failure:
-        raise Unavailable(str(failure)) from None
+    A new connection then ends a dead one at once. Otherwise its last will, "offline", would come later.
+    """
+    return hashlib.sha256(ascii((base_topic, socket.gethostname(), str(store_path))).encode()).hexdigest()[
+        :12
+    ]

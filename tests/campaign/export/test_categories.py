@@ -73,7 +73,7 @@ def test_there_are_no_steps_where_the_switch_was_not_seen(tmp_path):
         ('name = "x"\nmode = "aerosl"', "have no 'aerosl'"),
     ],
 )
-def test_a_wrong_category_is_told(tmp_path, capsys, config, cause):
+def test_a_wrong_category_is_reported(tmp_path, capsys, config, cause):
     site = Site(tmp_path, [result(0, channels={"wind": 1})], f"[[export.categories]]\n{config}")
     # A category may be meant for other days, so one that the data cannot meet is only a warning.
     assert site.run("out.csv") == (0 if "have no" in cause else 2)

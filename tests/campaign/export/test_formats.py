@@ -101,7 +101,7 @@ def test_text_from_the_config_cannot_break_the_header(tmp_path):
 
 
 def test_a_changing_list_gives_every_ion_its_own_column(tmp_path, monkeypatch):
-    monkeypatch.setattr(to_netcdf, "_MOST_BLOCK_ROWS", 2)
+    monkeypatch.setattr(to_netcdf, "_MAX_BLOCK_ROWS", 2)
     old, new = method(a=50, b=51), method(c=52, b=51, a=70)
     results = [result(s, [1, 2], of=old) for s in range(3)] + [result(3, [3, 4, 5], of=new)]
     site = Site(tmp_path, [*results, result(4, [1, 2], of=old, channels={"x": 7})])

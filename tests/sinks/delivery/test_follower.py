@@ -17,7 +17,8 @@ from ptrstream.model import Flag
 from ptrstream.products.averages.mean import average
 from ptrstream.sinks.delivery.follower import Follower
 from ptrstream.sinks.delivery.protocol import Unavailable
-from ptrstream.sinks.influxdb.reply import Reply, retry_after_s
+from ptrstream.sinks.http_reply import retry_after_s
+from ptrstream.sinks.influxdb.reply import Reply
 from ptrstream.sinks.influxdb.sink import InfluxSink
 from ptrstream.store.database import store_file
 from ptrstream.store.delivery import backlog, set_aside, taken_through
@@ -29,8 +30,8 @@ from tests.support.results import METHOD, START_NS, method_of, result_of
 NAN = math.nan
 
 
-class Keeper(InfluxSink):
-    """Takes one unit at a time, and `allowed` of them before it goes down."""
+class MemorySink(InfluxSink):
+    """Takes one group of rows at a time, and `allowed` of them before it goes down."""
 
     batch_bytes = 1
 
@@ -39,17 +40,17 @@ class Keeper(InfluxSink):
         super().__init__(target, "ptr", lambda *_: None)
         self.points, self.seconds, self.allowed = {}, [], math.inf
 
-    async def send(self, parcel):
+    async def send(self, batch):
         if self.allowed <= 0:
             raise Unavailable("down")
         self.allowed -= 1
-        for line in b"".join(parcel.pieces).decode().splitlines():
+        for line in b"".join(batch.pieces).decode().splitlines():
             series, fields, time_ns = line.split(" ")
             if series.startswith("voc"):
                 second = (int(time_ns) - START_NS) / 1e9
                 self.points[second, series.rpartition("=")[2]] = fields
                 self.seconds.append(second)
-        parcel.pieces.clear()
+        batch.pieces.clear()
 
     async def close(self):
         pass
@@ -83,7 +84,7 @@ def remove_through(folder, last_id):
 
 
 def test_current_values_go_first_and_the_rest_survives_a_restart(tmp_path):
-    sink = Keeper()
+    sink = MemorySink()
     run_once(tmp_path, sink, map(result_of, range(6)), allowed=3)
     assert (ask(tmp_path, backlog, sink.name), ask(tmp_path, taken_through, [sink.name])[0]) == (3, 2)
     run_once(tmp_path, sink, map(result_of, range(6, 9)))
@@ -94,11 +95,11 @@ def test_current_values_go_first_and_the_rest_survives_a_restart(tmp_path):
 
 
 def test_a_stuck_backlog_holds_up_no_current_value(tmp_path):
-    class Stuck(Keeper):
-        async def send(self, parcel):
-            if parcel.span.first == 1:
+    class Stuck(MemorySink):
+        async def send(self, batch):
+            if batch.span.first == 1:
                 await asyncio.Event().wait()
-            await super().send(parcel)
+            await super().send(batch)
 
     async def scenario():
         follower = Follower(sink, tmp_path, ignore)
@@ -110,15 +111,15 @@ def test_a_stuck_backlog_holds_up_no_current_value(tmp_path):
         task.cancel()
         await asyncio.wait([task])
 
-    sink, later = Stuck(), Keeper()
+    sink, later = Stuck(), MemorySink()
     add(tmp_path, map(result_of, range(3)))
     asyncio.run(scenario())
     run_once(tmp_path, later)
     assert later.seconds == [0, 1]
 
 
-def test_what_retention_was_told_to_drop_is_no_longer_owed(tmp_path):
-    sink = Keeper()
+def test_what_retention_has_dropped_leaves_the_backlog(tmp_path):
+    sink = MemorySink()
     run_once(tmp_path, sink, map(result_of, range(6)), allowed=1)
     remove_through(tmp_path, 3)
     assert ask(tmp_path, backlog, sink.name) == 2
@@ -127,7 +128,7 @@ def test_what_retention_was_told_to_drop_is_no_longer_owed(tmp_path):
 
 
 def test_a_damaged_row_is_set_aside(tmp_path):
-    sink = Keeper()
+    sink = MemorySink()
     add(tmp_path, map(result_of, range(4)))
     with closing(sqlite3.connect(store_file(tmp_path))) as connection, connection:
         connection.execute("UPDATE results SET ppb = x'00' WHERE id = 2")
@@ -135,7 +136,7 @@ def test_a_damaged_row_is_set_aside(tmp_path):
     assert (sorted(sink.seconds), ask(tmp_path, set_aside, sink.name) > 0) == ([0, 2, 3], True)
 
 
-def test_a_mean_by_hand():
+def test_a_mean_against_numbers_worked_out_on_paper():
     common = {"method": method_of("a", "b", "c"), "ppb_err": [4, 4, 4]}
     first = result_of(
         0, **common, ppb=[1, NAN, NAN], ion_flags=[0, Flag.NOT_RECORDED, 0], channels={"wind": 350}
@@ -196,7 +197,7 @@ def test_no_mean_crosses_a_change_or_overwrites_another(tmp_path):
         result_of(seq, method, time_ns=START_NS + int(second * 1e9), mode=mode, ppb=[ppb, ppb])
         for seq, (second, mode, method, ppb) in enumerate(rows)
     ]
-    run_once(tmp_path, sink := Keeper(average_s=10), results)
+    run_once(tmp_path, sink := MemorySink(average_s=10), results)
     assert sink.ppb() == {
         (0, "ambient"): 2,
         (3, "zero"): 10,
@@ -209,7 +210,7 @@ def test_no_mean_crosses_a_change_or_overwrites_another(tmp_path):
 
 
 def test_an_open_period_goes_out_when_the_spectra_stop(tmp_path, monkeypatch):
-    monkeypatch.setattr("ptrstream.sinks.delivery.follower._IDLE_LOOK_S", 0.01)
+    monkeypatch.setattr("ptrstream.sinks.delivery.follower._IDLE_CHECK_S", 0.01)
 
     async def scenario():
         task = asyncio.create_task(Follower(sink, tmp_path, ignore).run())
@@ -217,7 +218,7 @@ def test_an_open_period_goes_out_when_the_spectra_stop(tmp_path, monkeypatch):
         task.cancel()
         await asyncio.wait([task])
 
-    sink = Keeper(average_s=0.1)
+    sink = MemorySink(average_s=0.1)
     add(tmp_path, [result_of(0)])
     asyncio.run(scenario())
     assert sink.ppb() == {(0, "ambient"): 0.5}
@@ -233,7 +234,7 @@ def test_means_are_the_same_however_delivery_is_interrupted(steps):
     """Retention removes all that it may at each interruption."""
     with tempfile.TemporaryDirectory() as name:
         whole, broken = Path(name, "whole"), Path(name, "broken")
-        steady, interrupted = Keeper(average_s=5), Keeper(average_s=5)
+        steady, interrupted = MemorySink(average_s=5), MemorySink(average_s=5)
         results, waiting, second = [], [], 0
         for step_s, zero, allowed in steps:
             second += step_s
@@ -249,27 +250,27 @@ def test_means_are_the_same_however_delivery_is_interrupted(steps):
 
 
 @given(st.lists(st.tuples(st.booleans(), st.integers(0, 20), st.integers(0, 6), st.booleans()), max_size=12))
-def test_the_ledger_agrees_with_a_list_of_states(steps):
+def test_the_delivery_record_agrees_with_a_list_of_states(steps):
     states = {}
-    with tempfile.TemporaryDirectory() as name, DeliveryRecord(Path(name), "s") as ledger:
+    with tempfile.TemporaryDirectory() as name, DeliveryRecord(Path(name), "s") as delivery:
         for live, start, length, refused in steps:
             head, refusal = len(states), "no" if refused else None
             span = Span(1 + start + head * live, 1 + start + head * live + length)
             if live:
-                ledger.advance("results", head, span, 0, refusal)
-                states |= dict.fromkeys(range(head + 1, span.last + 1), "owed")
+                delivery.advance("results", head, span, 0, refusal)
+                states |= dict.fromkeys(range(head + 1, span.last + 1), "unsent")
             else:
-                ledger.settle("results", span, refusal)
+                delivery.settle("results", span, refusal)
             for row in range(span.first, span.last + 1):
                 if states.get(row, "taken") != "taken":
                     states[row] = "aside" if refused else "taken"
-            aside = [row for first, last in ledger.set_aside("results") for row in range(first, last + 1)]
+            aside = [row for first, last in delivery.set_aside("results") for row in range(first, last + 1)]
             assert aside == [row for row, state in states.items() if state == "aside"]
-        owed = []
-        while span := ledger.owed("results"):
-            owed += range(span.first, span.last + 1)
-            ledger.settle("results", span)
-        assert owed == [row for row, state in states.items() if state == "owed"]
+        unsent = []
+        while span := delivery.owed("results"):
+            unsent += range(span.first, span.last + 1)
+            delivery.settle("results", span)
+        assert unsent == [row for row, state in states.items() if state == "unsent"]
 
 
 @pytest.mark.parametrize(

@@ -3,10 +3,10 @@ import asyncio
 import pytest
 
 from ptrstream.config import load_config
-from ptrstream.sinks.configured import sink_names
+from ptrstream.sinks.registry import sink_names
 from ptrstream.store.delivery import set_aside, taken_through
 from tests.cli.commands import call
-from tests.sinks.following import Following, ask, deliver, until
+from tests.sinks.following import RunningSinks, ask, deliver, until
 from tests.support.results import START_NS, result_of
 from tests.support.servers import free_port
 
@@ -52,7 +52,7 @@ def test_whole_periods_go_again_beside_a_running_follower(tmp_path, influxd, cap
     station = Station(tmp_path, influxd, average_s=60)
 
     async def scenario():
-        async with Following(station.store, station.target) as following:
+        async with RunningSinks(station.store, station.target) as following:
             following.add(map(result_of, [0, 30, 60, 70, 110, 120]))
             await until(lambda: len(station.acetone()) == 2)
             station.drop()

@@ -1,6 +1,6 @@
 import asyncio
 
-from ptrstream.sinks.configured import deliver_pending
+from ptrstream.sinks.registry import deliver_pending
 from ptrstream.store.log import Store
 from tests.sinks.following import alarm, config_of, plume
 

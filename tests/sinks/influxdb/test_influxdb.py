@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from ptrstream.config import Config
 from ptrstream.formats.output.line_protocol import LineEncoder
 from ptrstream.model import ConfigError, Event, Flag
-from ptrstream.sinks.configured import open_followers
+from ptrstream.sinks.registry import create_tasks
 from ptrstream.store.delivery import backlog, set_aside, taken_through
-from tests.sinks.following import Following, ask, deliver, until
+from tests.sinks.following import RunningSinks, ask, deliver, until
 from tests.support.results import START_NS, method_of, result_of
 
 NAN = math.nan
@@ -126,7 +126,7 @@ def test_v2_against_a_server_without_it_loses_nothing(tmp_path, influxd):
 
 
 def test_a_refused_batch_is_reported_and_blocks_nothing(tmp_path, influxd, target, monkeypatch):
-    monkeypatch.setattr("ptrstream.sinks.delivery.packing._MAX_ROWS", 1)
+    monkeypatch.setattr("ptrstream.sinks.delivery.feeds._MAX_BATCH_ROWS", 1)
     database = target["database"]
     influxd.request("/query", {"q": f"CREATE DATABASE {database}"}, b"")
     influxd.request("/write", {"db": database}, f'instrument clash="text" {START_NS}'.encode())
@@ -149,7 +149,7 @@ def test_an_outage_is_reported_once_and_filled_in(tmp_path, stopped_influxd, inf
         return sum(row["count"] for row in server.query(target["database"], "SELECT count(ppb) FROM voc"))
 
     async def scenario():
-        async with Following(tmp_path, target | {"url": stopped_influxd.url}, target) as following:
+        async with RunningSinks(tmp_path, target | {"url": stopped_influxd.url}, target) as following:
             following.add(result_of(seq, method) for seq in range(120))
             await until(lambda: count(influxd) == 12_000)
             await asyncio.to_thread(stopped_influxd.start)
@@ -174,7 +174,7 @@ def test_each_target_gets_its_own_ions_and_period(tmp_path, influxd, target):
     thin = {"database": influxd.new_database_name(), "ions": ["acetone", "C6H6H+", "tolune"], "average_s": 4}
 
     async def scenario():
-        async with Following(tmp_path, target, target | thin) as following:
+        async with RunningSinks(tmp_path, target, target | thin) as following:
             following.add(result_of(seq, method) for seq in range(6))
         return following.events
 
@@ -193,7 +193,7 @@ def test_each_target_gets_its_own_ions_and_period(tmp_path, influxd, target):
 def test_targets_whose_points_would_mix_are_refused(tmp_path, target):
     config = Config.model_validate({"influxdb": [target, target | {"average_s": 60}]})
     with pytest.raises(ConfigError, match="listed twice"):
-        open_followers(config, None)
+        create_tasks(config, None)
 
 
 @pytest.fixture
@@ -230,7 +230,7 @@ def test_a_bad_ca_file(tmp_path, guarded, content, cause):
         (tmp_path / "ca.pem").write_text(content, encoding="utf-8")
     config = Config.model_validate({"influxdb": guarded | {"ca_file": str(tmp_path / "ca.pem")}})
     with pytest.raises(ConfigError, match=f"ca.pem: .*{cause}"):
-        open_followers(config, None)
+        create_tasks(config, None)
 
 
 def test_a_corrected_password_is_taken_up(tmp_path, guarded_influxd, guarded):
@@ -238,7 +238,9 @@ def test_a_corrected_password_is_taken_up(tmp_path, guarded_influxd, guarded):
     file.write_text("an old one", encoding="utf-8")
 
     async def scenario():
-        async with Following(tmp_path, guarded | {"password": None, "password_file": str(file)}) as following:
+        async with RunningSinks(
+            tmp_path, guarded | {"password": None, "password_file": str(file)}
+        ) as following:
             following.add([result_of()])
             await until(lambda: following.events)
             file.write_text(guarded["password"], encoding="utf-8")

@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
 from ptrstream.store.delivery import backlog
-from tests.sinks.following import Following, ask, until
+from tests.sinks.following import RunningSinks, ask, until
 from tests.support.results import method_of, result_of
 
 APIS = {"v1": {"database": "d"}, "v2": {"bucket": "b", "org": "o"}}
@@ -39,7 +39,7 @@ def play(folder, target, answer, ions=2, spectra=1, **fields):
     async def scenario():
         async with (
             RawTestServer(handle, host="127.0.0.1") as server,
-            Following(folder, target | {"url": str(server.make_url(""))}) as following,
+            RunningSinks(folder, target | {"url": str(server.make_url(""))}) as following,
         ):
             method = method_of(*map(str, range(ions)))
             following.add(result_of(seq, method, **fields) for seq in range(spectra))

@@ -13,30 +13,31 @@ from hypothesis import strategies as st
 
 from ptrstream.config import load_config
 from ptrstream.model import ConfigError
-from ptrstream.sinks.configured import deliver_pending, open_followers, sink_names
 from ptrstream.sinks.notify import mqtt
+from ptrstream.sinks.notify.broker import topic_level
+from ptrstream.sinks.registry import create_tasks, deliver_pending, sink_names
 from ptrstream.store.delivery import backlog, taken_through
 from ptrstream.store.log import Store
-from tests.sinks.following import Following, alarm, ask, config_of, plume, until
+from tests.sinks.following import RunningSinks, alarm, ask, config_of, plume, until
 from tests.support.mosquitto import Listener
 from tests.support.results import result_of
 from tests.support.servers import free_port, wait_for
 
 
 def station(folder, broker, name="van", **keys):
-    return Following(folder, mqtt=[{"url": broker.url, **keys}], instrument={"name": name})
+    return RunningSinks(folder, mqtt=[{"url": broker.url, **keys}], instrument={"name": name})
 
 
 def changes(listener):
     return [(message["id"], message["state"]) for message in listener.documents("/alarms")]
 
 
-def test_alarms_and_plumes_arrive_in_order_and_only_what_stands_is_retained(tmp_path, mosquitto):
+def test_alarms_and_plumes_arrive_in_order_and_only_active_alarms_are_retained(tmp_path, mosquitto):
     async def scenario():
         async with station(tmp_path, mosquitto, "van #1/a+b") as following:
-            following.tell(alarm(1), alarm(2, rule="a/#\0"), plume(1), alarm(1, "cleared"))
-            following.tell(alarm(1, "acknowledged"), alarm(2, "acknowledged", rule="a/#\0"))
-            following.tell(alarm(3, late=True), alarm(3, "cleared"), plume(2, late=True))
+            following.add_events(alarm(1), alarm(2, rule="a/#\0"), plume(1), alarm(1, "cleared"))
+            following.add_events(alarm(1, "acknowledged"), alarm(2, "acknowledged", rule="a/#\0"))
+            following.add_events(alarm(3, late=True), alarm(3, "cleared"), plume(2, late=True))
 
     with Listener(mosquitto) as listener:
         asyncio.run(scenario())
@@ -66,10 +67,10 @@ def test_alarms_outlast_an_outage_of_the_broker_and_a_restart_of_the_station(tmp
 
     async def scenario():
         async with station(tmp_path, broker) as following:
-            following.tell(alarm(1))
+            following.add_events(alarm(1))
             await until(lambda: listener.on("/a1"))
             broker.shut_down()
-            following.tell(alarm(2, age_s=3600), alarm(1, "cleared", late=True))
+            following.add_events(alarm(2, age_s=3600), alarm(1, "cleared", late=True))
             await until(lambda: following.events)
         assert [event.type for event in following.events] == ["sink_down"]
         async with station(tmp_path, broker) as following:
@@ -87,7 +88,7 @@ def test_alarms_outlast_an_outage_of_the_broker_and_a_restart_of_the_station(tmp
 def test_a_broker_that_has_forgotten_all_gets_the_state_again(tmp_path, mosquitto):
     async def scenario():
         async with station(tmp_path, mosquitto) as following:
-            following.tell(alarm(1))
+            following.add_events(alarm(1))
             await until(lambda: ask(tmp_path, taken_through, following.names)[1] == 1)
             mosquitto.stop()
             mosquitto.start()
@@ -104,7 +105,7 @@ def test_what_is_not_acknowledged_goes_again(tmp_path, mosquitto):
         async with station(tmp_path, mosquitto) as following:
             await until(lambda: "PUBACK to ptrstream" in mosquitto.log)
             psutil.Process(mosquitto._process.pid).suspend()
-            following.tell(alarm(1))
+            following.add_events(alarm(1))
             await asyncio.sleep(0.2)
             assert ask(tmp_path, taken_through, following.names)[1] == 0
             mosquitto.stop()
@@ -116,13 +117,13 @@ def test_what_is_not_acknowledged_goes_again(tmp_path, mosquitto):
 
 
 def test_a_plume_too_long_for_the_broker_blocks_no_alarm(tmp_path, stopped_mosquitto, monkeypatch):
-    monkeypatch.setattr(mqtt.MqttChannel, "last_retry_s", 0.01)
+    monkeypatch.setattr(mqtt.MqttChannel, "longest_retry_s", 0.01)
     stopped_mosquitto.settings.append("max_packet_size 2000")
     stopped_mosquitto.start()
 
     async def scenario():
         async with station(tmp_path, stopped_mosquitto) as following:
-            following.tell(plume(1, [f"ion {n}" for n in range(100)]), alarm(1))
+            following.add_events(plume(1, [f"ion {n}" for n in range(100)]), alarm(1))
             await until(lambda: changes(listener))
 
     with Listener(stopped_mosquitto) as listener:
@@ -130,7 +131,7 @@ def test_a_plume_too_long_for_the_broker_blocks_no_alarm(tmp_path, stopped_mosqu
     assert [message["omitted"] for message in listener.documents("/plumes")] == [["ions"]]
 
 
-def test_live_values_are_current_and_never_owed(tmp_path, mosquitto):
+def test_live_values_are_current_and_have_no_backlog(tmp_path, mosquitto):
     async def scenario():
         async with station(tmp_path, mosquitto, values=True, ions=["Benzene"]) as following:
             await until(lambda: mosquitto.log.count("CONNACK to ptrstream") == 2)
@@ -225,7 +226,7 @@ def test_the_instruments_own_broker_is_refused(tmp_path, host):
     text = f'[source]\nkind = "ionicon"\nurl = "127.0.0.1:{port}"\n[[mqtt]]\nurl = "mqtt://{host}:{port}"\n'
     config.write_text(text, encoding="utf-8")
     with pytest.raises(ConfigError, match="instrument's own broker"):
-        open_followers(load_config(config), None)
+        create_tasks(load_config(config), None)
 
 
 def test_the_instruments_own_broker_is_known_under_another_name(tmp_path, mosquitto):
@@ -237,7 +238,7 @@ def test_the_instruments_own_broker_is_known_under_another_name(tmp_path, mosqui
 
 @given(st.text(min_size=1))
 def test_any_text_is_one_level_of_a_topic_and_can_be_read_back(text):
-    level = mqtt.level(text)
+    level = topic_level(text)
     assert level.isprintable()
     assert not set(level) & set("+#/")
     assert unquote(level) == text

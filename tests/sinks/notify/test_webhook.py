@@ -8,10 +8,10 @@ import pytest
 
 from ptrstream.config import load_config
 from ptrstream.model import ConfigError
-from ptrstream.sinks.configured import deliver_pending, open_followers
-from ptrstream.sinks.notify import notifier as courier
+from ptrstream.sinks.notify import notifier
+from ptrstream.sinks.registry import create_tasks, deliver_pending
 from ptrstream.store.log import Store
-from tests.sinks.following import Following, alarm, config_of, plume, until
+from tests.sinks.following import RunningSinks, alarm, config_of, plume, until
 from tests.support.servers import free_port
 
 SECRET = "T0/B0/s3cretTopic"
@@ -39,7 +39,7 @@ def hook(monkeypatch):
         server.documents = lambda: [json.loads(body) for _, _, body in server.requests]
         server.url = f"http://127.0.0.1:{server.server_port}/{SECRET}"
         monkeypatch.setenv("HOOK", server.url)
-        monkeypatch.setattr(courier, "FIRST_RETRY_S", 0.01)
+        monkeypatch.setattr(notifier, "FIRST_RETRY_S", 0.01)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()
@@ -56,7 +56,7 @@ def once(folder, *events, **keys):
     return answer
 
 
-def test_slack_gets_text_that_calls_nobody(tmp_path, hook):
+def test_slack_gets_text_that_notifies_nobody(tmp_path, hook):
     assert once(tmp_path, alarm(1, message="<!channel> R&D @here *x* > 5"), format="slack").ok
     [message] = hook.documents()
     assert message["text"].splitlines()[:2] == [
@@ -84,7 +84,7 @@ def test_only_what_is_asked_for_and_not_late_is_sent(tmp_path, hook):
     assert once(tmp_path).text == "nothing was waiting"
 
 
-def test_a_new_target_gets_what_stands_and_no_history(tmp_path, hook):
+def test_a_new_target_gets_the_active_alarms_and_no_history(tmp_path, hook):
     past = [alarm(n, state, age_s=9000 - n) for n in range(30) for state in ("raised", "cleared")]
     hook.script = [(503, {}, b"")]
     assert not once(tmp_path, alarm(99, age_s=9999), *past).ok
@@ -92,7 +92,7 @@ def test_a_new_target_gets_what_stands_and_no_history(tmp_path, hook):
     assert [message["id"] for message in hook.documents()] == ["a99", "a99", "a100"]
 
 
-def test_after_an_outage_people_get_one_message_with_what_stands_on_top(tmp_path, hook):
+def test_after_an_outage_people_get_one_message_with_the_active_alarms_on_top(tmp_path, hook):
     once(tmp_path)
     past = [alarm(n, state, age_s=9000 - n) for n in range(150) for state in ("raised", "cleared")]
     disk = alarm(999, severity="critical", rule="disk", message="the disk is nearly full")
@@ -111,8 +111,8 @@ def test_failures_are_retried_a_refusal_blocks_nothing_and_the_address_stays_sec
     hook.script += [(400, {}, b"invalid_payload")]
 
     async def scenario():
-        async with Following(tmp_path, webhook=[{"url_env": "HOOK"}]) as following:
-            following.tell(alarm(1), alarm(2), alarm(3))
+        async with RunningSinks(tmp_path, webhook=[{"url_env": "HOOK"}]) as following:
+            following.add_events(alarm(1), alarm(2), alarm(3))
             await until(lambda: len(following.events) == 4)
         return following.events
 
@@ -130,10 +130,10 @@ def test_retry_after_is_kept_to_even_when_the_daemon_stops(tmp_path, hook):
     hook.script = [(429, {"Retry-After": "600"}, b"")]
 
     async def scenario():
-        async with Following(tmp_path, webhook=[{"url_env": "HOOK"}]) as following:
-            following.tell(alarm(1))
+        async with RunningSinks(tmp_path, webhook=[{"url_env": "HOOK"}]) as following:
+            following.add_events(alarm(1))
             await until(lambda: following.events)
-            following.tell(alarm(2))
+            following.add_events(alarm(2))
             await asyncio.sleep(0.1)
 
     asyncio.run(scenario())
@@ -152,8 +152,8 @@ def test_a_renewed_address_is_taken_up_from_its_file(tmp_path, hook):
     file.write_text(f"http://127.0.0.1:{free_port()}/{SECRET}", encoding="utf-8")
 
     async def scenario():
-        async with Following(tmp_path, webhook=[{"url_file": str(file)}]) as following:
-            following.tell(alarm(1))
+        async with RunningSinks(tmp_path, webhook=[{"url_file": str(file)}]) as following:
+            following.add_events(alarm(1))
             await until(lambda: following.events)
             file.write_text(f'"{hook.url}" \r\n', encoding="utf-16")
             await until(lambda: hook.requests)
@@ -176,5 +176,5 @@ def test_an_address_typed_into_the_config_is_refused_and_not_repeated(tmp_path, 
 def test_a_bad_address_stops_the_start_and_is_not_repeated(tmp_path, monkeypatch, url):
     monkeypatch.setenv("HOOK", url)
     with pytest.raises(ConfigError, match="HOOK") as error:
-        open_followers(config_of(tmp_path, webhook=[{"url_env": "HOOK"}]), None)
+        create_tasks(config_of(tmp_path, webhook=[{"url_env": "HOOK"}]), None)
     assert "s3cret" not in str(error.value)

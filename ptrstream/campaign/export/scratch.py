@@ -1,27 +1,55 @@
-"""A file for HDF5 on which no write fails: the library may crash on closing a file that had such a fault."""
+"""Temporary files for the formats whose header is known only after the last row."""
 
 import contextlib
 import io
 import os
 import signal
+import tempfile
 import threading
+import uuid
 from collections.abc import Iterator
+from pathlib import Path
 from typing import IO, Any
 
+from ptrstream.model import InputError
 
-class Shield(io.RawIOBase):
-    """From the first fault on, such as a full disk, writes stay in memory. `calls` then raises it."""
+
+@contextlib.contextmanager
+def scratch_file(out: Path, buffering: int = -1) -> Iterator[IO[bytes]]:
+    """Open a nameless file on the disk of `out`. Any fault of the disk becomes an `InputError`.
+
+    The system's own folder for such files is not used, since it may be in memory.
+    """
+    folder = out if out.is_dir() else None if out.exists() and not out.is_file() else out.resolve().parent
+    try:
+        if folder:
+            # On Windows, tempfile reads "permission denied" as "name in use", and tries two billion names.
+            probe = folder / f".{uuid.uuid4().hex}"
+            probe.touch(exist_ok=False)
+            probe.unlink()
+        with tempfile.TemporaryFile(dir=folder, buffering=buffering) as file:
+            yield file
+    except OSError as error:
+        raise InputError(f"{out}: cannot be written: {error.strerror or error}") from error
+
+
+class Hdf5Buffer(io.RawIOBase):
+    """Wraps a file so that no write of the HDF5 library ever fails.
+
+    The library may crash when it closes a file on which a write has failed. So from the first fault on, such
+    as a full disk, writes stay in memory. `guard` raises the fault once the library has returned.
+    """
 
     def __init__(self, file: IO[bytes]) -> None:
-        """`file` is empty and has no buffer."""
+        """`file` must be empty and unbuffered."""
         self._file = file
         self._position = self._size = 0
         self._fault: OSError | None = None
         self._held: list[tuple[int, bytes]] = []
 
     @contextlib.contextmanager
-    def calls(self) -> Iterator[None]:
-        """Goes around calls to HDF5. Ctrl-C waits for their end, since it too would fail a write."""
+    def guard(self) -> Iterator[None]:
+        """Put this around all calls to HDF5. It also delays Ctrl-C, which would make a write fail too."""
         interrupted = []
         is_main = threading.current_thread() is threading.main_thread()
         usual = signal.signal(signal.SIGINT, lambda *_: interrupted.append(True)) if is_main else None
