@@ -1,1 +1,1 @@
-"""One HTML file that tells how a campaign went. `page.py` is the entry."""
+"""Write one HTML file that shows how a campaign went. `page.py` is the entry."""

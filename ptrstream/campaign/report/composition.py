@@ -1,4 +1,4 @@
-"""Where an ion lies in the mass-defect, van Krevelen and oxidation-state planes (Yuan 2017, Sect. 3.3)."""
+"""Place an ion in the plots of mass defect, van Krevelen and oxidation state (Yuan 2017, Sect. 3.3)."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -11,12 +11,12 @@ from ptrstream.model import Ion
 NO_FORMULA = "no formula"
 FAMILIES = ("CH", "CHO", "with N", "other organic", "inorganic", NO_FORMULA)
 _VALENCE = {"C": 4, "Si": 4, "N": 3, "P": 3, "B": 3, "H": 1, "F": 1, "Cl": 1, "Br": 1, "I": 1}
-# Halfway between the defects of alkanes and of highly oxidised ions.
 _USUAL_DEFECT_PER_MZ = 0.0004
+"""It lies halfway between the mass defects of alkanes and of highly oxidised ions."""
 
 
-class Elements(NamedTuple):
-    """Atoms in a molecule, or their sums over a mixture."""
+class AtomCounts(NamedTuple):
+    """The carbon, hydrogen and oxygen atoms in a molecule, or their sums over a mixture."""
 
     c: float
     h: float
@@ -32,12 +32,12 @@ class Elements(NamedTuple):
 
     @property
     def oxidation_state(self) -> float:
-        """Of carbon, as ``2 O/C - H/C`` (Yuan 2017, Sect. 3.3)."""
+        """The oxidation state of carbon, as ``2 O/C - H/C`` (Yuan 2017, Sect. 3.3)."""
         return 2.0 * self.o_to_c - self.h_to_c
 
 
 def mass_defect(ion: Ion) -> float:
-    """The exact m/z less the nominal one."""
+    """Return the exact m/z less the nominal one. Without a formula, the nominal m/z is estimated."""
     if not ion.ion:
         return ion.mz - round(ion.mz * (1.0 - _USUAL_DEFECT_PER_MZ))
     formula = parse_ion(ion.ion)
@@ -46,6 +46,7 @@ def mass_defect(ion: Ion) -> float:
 
 
 def family(ion: Ion) -> str:
+    """Return the one of `FAMILIES` that the elements of an ion put it in."""
     if not ion.ion:
         return NO_FORMULA
     symbols = {symbol for symbol, _, _ in parse_ion(ion.ion).atoms}
@@ -56,8 +57,8 @@ def family(ion: Ion) -> str:
     return "with N" if "N" in symbols else "CHO" if "O" in symbols else "CH"
 
 
-def neutral(ion: Ion, by_proton_transfer: bool) -> Elements | str:
-    """The compound that `ion` is made from, or the reason why there is none to plot."""
+def neutral(ion: Ion, by_proton_transfer: bool) -> AtomCounts | str:
+    """Return the atoms of the compound that `ion` is made from, or the reason why none can be plotted."""
     if not ion.ion:
         return NO_FORMULA
     formula = parse_ion(ion.ion)
@@ -70,15 +71,16 @@ def neutral(ion: Ion, by_proton_transfer: bool) -> Elements | str:
         return "not made by proton transfer"
     if ion.name.lower().endswith(("fragment", "cluster")):
         return "fragment or cluster"
-    # Twice the rings and double bonds. It is odd for MH+; an even one is M+, from charge transfer.
+    # This is twice the number of rings and double bonds. It is odd for MH+, and even for the M+ of
+    # charge transfer.
     unsaturation = 2 + sum((_VALENCE.get(symbol, 2) - 2) * count for symbol, count in atoms.items())
     proton = unsaturation % 2
     if unsaturation + proton < 0 or atoms["H"] < proton:
         return "fragment or cluster"
-    return Elements(atoms["C"], atoms["H"] - proton, atoms["O"])
+    return AtomCounts(atoms["C"], atoms["H"] - proton, atoms["O"])
 
 
-def mixture(parts: Iterable[tuple[Elements, float]]) -> Elements:
-    """The atoms of all compounds together, each by its abundance."""
+def mixture(parts: Iterable[tuple[AtomCounts, float]]) -> AtomCounts:
+    """Add up the atoms of compounds, each weighted by its abundance."""
     weighted = [[count * abundance for count in elements] for elements, abundance in parts]
-    return Elements(*map(sum, zip(*weighted, strict=True)))
+    return AtomCounts(*map(sum, zip(*weighted, strict=True)))

@@ -1,4 +1,4 @@
-"""The sections in a row, as one HTML file that asks for nothing outside itself."""
+"""Put the sections together into one HTML file that needs no other file and no network."""
 
 import html
 import importlib.util
@@ -13,14 +13,14 @@ from typing import Any
 
 from ptrstream.campaign.report import air, analyser, operation, response
 from ptrstream.campaign.report.blocks import Block, Plot, Table
-from ptrstream.campaign.report.digest import Digest
-from ptrstream.campaign.report.happenings import Happenings
+from ptrstream.campaign.report.event_summary import EventSummary
+from ptrstream.campaign.report.result_summary import ResultSummary
 from ptrstream.formats.output.plain_text import one_line
 from ptrstream.model import Event, InputError, Result
 
 _SECTIONS = {
-    "Summary": operation.summary,
-    "Coverage and gaps": operation.coverage,
+    "Summary": operation.overview,
+    "Coverage and gaps": operation.coverage_and_gaps,
     "Flags": operation.flags,
     "Mass accuracy and resolution": analyser.mass_axis,
     "Peak shape": analyser.peak_shape,
@@ -34,27 +34,31 @@ _SECTIONS = {
     "Van Krevelen and oxidation state": air.oxidation,
     "Settings": operation.settings,
 }
+"""Each heading, and the function that yields the blocks under it. A new section needs a line here."""
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
+_FIRST_RESULTS = 6
+"""The usual time between spectra is first estimated from this many."""
 _HERE = Path(__file__).parent
 
 
 def sections(results: Iterable[Result], events: Iterable[Event]) -> dict[str, list[Block]]:
-    """By heading; empty if there are no results."""
+    """Return the blocks of each section, by heading. The dictionary is empty if there are no results."""
     rest = iter(results)
-    if not (head := list(islice(rest, 6))):
+    if not (head := list(islice(rest, _FIRST_RESULTS))):
         return {}
-    digest = Digest(head, rest)
-    seen = Happenings(digest, events)
-    return {heading: list(section(digest, seen)) for heading, section in _SECTIONS.items()}
+    summary = ResultSummary(head, rest)
+    event_summary = EventSummary(summary, events)
+    return {heading: list(section(summary, event_summary)) for heading, section in _SECTIONS.items()}
 
 
 def page(title: str, content: dict[str, list[Block]]) -> str:
+    """Return the whole HTML file for the `content` that `sections` gave."""
     plots: list[dict[str, Any]] = []
     body = []
-    for place, (heading, blocks) in enumerate(content.items()):
+    for index, (heading, blocks) in enumerate(content.items()):
         parts = "\n".join(part for block in blocks for part in _html(block, plots))
-        body.append(f'<section id="s{place}"><h2>{_text(heading)}</h2>\n{parts}</section>')
-    links = " ".join(f'<a href="#s{place}">{_text(heading)}</a>' for place, heading in enumerate(content))
+        body.append(f'<section id="s{index}"><h2>{_text(heading)}</h2>\n{parts}</section>')
+    links = " ".join(f'<a href="#s{index}">{_text(heading)}</a>' for index, heading in enumerate(content))
     # No "<" may reach the script element, where a name could otherwise close it.
     data = json.dumps(_rounded(plots), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     style, script = ((_HERE / name).read_text(encoding="utf-8") for name in ("report.css", "report.js"))
@@ -74,6 +78,7 @@ def page(title: str, content: dict[str, list[Block]]) -> str:
 
 
 def _html(block: Block, plots: list[dict[str, Any]]) -> Iterator[str]:
+    """Yield the HTML of one block. A plot's data are added to `plots`."""
     if isinstance(block, Plot):
         plots.append({"data": block.traces, "x": block.x, "y": block.y, "legend": block.legend})
         yield f'<figure class="{"half" if block.half else "full"}">'
@@ -105,7 +110,7 @@ def _rounded(value: Any) -> Any:
 
 
 def _plotly_script() -> str:
-    # Found without importing it: only its copy of plotly.js is needed.
+    # plotly is slow to import, and only its copy of plotly.js is needed.
     plotly = importlib.util.find_spec("plotly")
     if plotly is None or plotly.origin is None:
         raise InputError("a report needs the package plotly, which is missing from the installation")

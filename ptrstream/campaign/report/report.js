@@ -1,4 +1,4 @@
-// Draws each plot of the embedded JSON into the element of the same rank.
+// Draws each plot of the embedded JSON into the element at the same position.
 (async () => {
   const plots = JSON.parse(document.getElementById("plots").textContent);
   const places = document.querySelectorAll(".plot");
@@ -11,7 +11,7 @@
     toImageButtonOptions: { format: "svg" },
   };
   await Promise.all(
-    plots.map((plot, rank) => {
+    plots.map((plot, index) => {
       const layout = {
         margin: { l: 58, r: 12, t: 6, b: 36 },
         font: { family: "system-ui, sans-serif", size: 11, color: "#222" },
@@ -21,7 +21,7 @@
         legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
         hovermode: "closest",
       };
-      return Plotly.newPlot(places[rank], plot.data, layout, config);
+      return Plotly.newPlot(places[index], plot.data, layout, config);
     }),
   );
   document.body.dataset.drawn = plots.length;

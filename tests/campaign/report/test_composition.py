@@ -1,6 +1,6 @@
 import pytest
 
-from ptrstream.campaign.report.composition import Elements, family, mass_defect, mixture, neutral
+from ptrstream.campaign.report.composition import AtomCounts, family, mass_defect, mixture, neutral
 from ptrstream.chem.formula import parse_ion
 from ptrstream.model import Ion
 
@@ -50,7 +50,7 @@ def test_mass_defect(given, defect):
 
 
 def test_a_mixture_counts_atoms():
-    methanol, benzene = Elements(1, 4, 1), Elements(6, 6, 0)
+    methanol, benzene = AtomCounts(1, 4, 1), AtomCounts(6, 6, 0)
     assert mixture([(methanol, 3.0), (benzene, 0.5)]) == (6, 15, 3)
 
 

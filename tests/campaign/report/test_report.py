@@ -32,24 +32,24 @@ QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "
 
 
 @pytest.fixture(scope="module")
-def done():
+def played():
     return campaign(toluene=HOSTILE)
 
 
 @pytest.fixture(scope="module")
-def content(done):
-    return sections(done[0], (event for result in done[0] for event in result.events))
+def content(played):
+    return sections(played[0], (event for result in played[0] for event in result.events))
 
 
 @pytest.fixture(scope="module")
-def store(done, tmp_path_factory):
-    fill(folder := tmp_path_factory.mktemp("store"), done[0])
+def store(played, tmp_path_factory):
+    fill(folder := tmp_path_factory.mktemp("store"), played[0])
     return folder
 
 
 @pytest.fixture(scope="module")
-def air(done):
-    return dataclasses.replace(done[0][60], flags=Flag(0), duration_s=1.0)
+def air(played):
+    return dataclasses.replace(played[0][60], flags=Flag(0), duration_s=1.0)
 
 
 def minutes(trace):
@@ -121,9 +121,9 @@ def test_standards_lie_on_the_true_transmission(content):
     assert standards["y"] == pytest.approx(np.interp(standards["x"], *np.transpose(TRANSMISSION)), rel=0.04)
 
 
-def test_detection_limits_are_those_of_counting_the_background(content, done):
+def test_detection_limits_are_those_of_counting_the_background(content, played):
     limits = trace(content["Detection limits"], "Detection limits", "from scatter")
-    found, truth = dict(zip(limits["text"], limits["y"], strict=True)), done[1][3]
+    found, truth = dict(zip(limits["text"], limits["y"], strict=True)), played[1][3]
     ratios = [
         found[name] / (2 * background / np.sqrt(truth.cps[name] * STEP_S))
         for name, *_, background in IN_STANDARD + LEFT_OUT
@@ -171,13 +171,13 @@ def test_it_says_which_values_and_leaves_out_excluded_ones(air):
 
 
 def test_flags_are_counted(air):
-    marks = np.zeros_like(air.ion_flags)
-    marks[2] = Flag.OVERLAPPED
-    held = copies(air, [3], flags=Flag.AXIS_HELD, ion_flags=marks)
-    blocks = sections([*copies(air, range(3), ion_flags=0 * marks), *held], ())["Flags"]
+    ion_flags = np.zeros_like(air.ion_flags)
+    ion_flags[2] = Flag.OVERLAPPED
+    held = copies(air, [3], flags=Flag.AXIS_HELD, ion_flags=ion_flags)
+    blocks = sections([*copies(air, range(3), ion_flags=0 * ion_flags), *held], ())["Flags"]
     assert trace(blocks, "Flags")["y"] == ["axis_held 25.0%"]
     assert trace(blocks, "Flags")["z"] == [[None, None, None, 100]]
-    assert tables(blocks) == [[("overlapped", f"{25 / marks.size:.1f}%", "1", air.method.ions[2].name)]]
+    assert tables(blocks) == [[("overlapped", f"{25 / ion_flags.size:.1f}%", "1", air.method.ions[2].name)]]
 
 
 def test_without_ppb_sections_say_why_and_composition_goes_by_cps(air):
