@@ -56,6 +56,7 @@ from ptrstream.config.unused import (
 )
 from ptrstream.model import MAX_PEAKS
 
+# The usual combinations: a section that both stages may read, and one that only the quantify stage reads.
 _EXTRACT = Affects.ENGINE | Affects.METHOD | Affects.EXTRACTION
 _QUANTIFY = Affects.ENGINE | Affects.METHOD
 _PER_REAGENT = Affects.MAIN_REAGENT_ONLY

@@ -130,8 +130,7 @@ class Daemon:
         await self._services.retry("the source", receiver.run)
 
     async def _stop(self, recording: asyncio.Task[None], stop: asyncio.Event) -> None:
-        """Store what is in the queue, let the sinks catch up, and close the store. Each step has a
-        deadline."""
+        """Store what is in the queue, let the sinks catch up, and close the store, each by its deadline."""
         if self._receiving is not None:
             self._receiving.cancel()
         await self._services.cancel(["settings", "store", "alarms"], 0)
@@ -221,12 +220,9 @@ class Daemon:
         with self._opened, contextlib.suppress(StoreError), naming_errors(self._store.file):
             recorder = self._recorder
             recorder.close()
-            known = (
-                f"; {recorder.already_stored} more were in the store already"
-                if recorder.already_stored
-                else ""
-            )
-            self._on_status(f"Stopped. Spectra stored: {recorder.stored}{known}")
+            repeated = recorder.already_stored
+            also = f"; {repeated} more were in the store already" if repeated else ""
+            self._on_status(f"Stopped. Spectra stored: {recorder.stored}{also}")
             with contextlib.closing(connect(self._store.file, write=False)) as connection:
                 for name in sink_names(self._settings.config):
                     if waiting := backlog(connection, name):

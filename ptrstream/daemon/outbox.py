@@ -53,8 +53,7 @@ class Outbox:
         self._on_event(event)
 
     def flush(self) -> bool:
-        """Write all that waits. Return False if the store cannot be written, so that the daemon must
-        pause."""
+        """Write all that waits. Return False if the store cannot be written: the daemon must then pause."""
         if self.is_empty:
             return True
         try:

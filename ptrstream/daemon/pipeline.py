@@ -86,8 +86,7 @@ class Pipeline:
         await self._wait_until_saved()
 
     async def _store_item(self, received: ReceivedItem) -> bool:
-        """Store one item, and wait while the store is full. Return False if the daemon stops during that
-        wait."""
+        """Store one item, waiting while the store is full. Return False if a stop ends that wait."""
         item, position, free_slots = received
         stored = await self._thread.run(
             lambda: self._recorder.process(item, position, self._services.add_outside_channels)

@@ -11,8 +11,10 @@ _PINGS_PER_TIMEOUT = 4
 
 
 async def keep_alive(is_alive: Callable[[], bool]) -> None:
-    """Ping systemd until cancelled. If `is_alive` stays False, or the loop hangs, systemd restarts the
-    daemon."""
+    """Ping systemd until cancelled.
+
+    If `is_alive` stays False, or the event loop hangs, systemd restarts the daemon.
+    """
     _notify("READY=1")
     timeout_s = _watchdog_timeout_s()
     while timeout_s:

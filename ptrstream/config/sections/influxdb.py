@@ -56,8 +56,7 @@ class InfluxDBConfig(SinkSection):
 
     @property
     def sink_name(self) -> str:
-        """The name leaves out `ions`, `channels` and `average_s`, so changing them does not send all
-        again."""
+        """The name omits `ions`, `channels` and `average_s`, so changing them sends nothing again."""
         place = f"database {self.database}" if self.bucket is None else f"bucket {self.org}/{self.bucket}"
         return f"InfluxDB {self.url} {place}"
 

@@ -134,10 +134,10 @@ def check_targets(targets: Iterable[MqttConfig], source: object) -> None:
 def same_listener(
     one: BrokerConfig, other: BrokerConfig, hosts: Iterable[str], other_hosts: Iterable[str]
 ) -> bool:
-    """Return whether two configs name the same broker. `hosts` and `other_hosts` are their names or
-    addresses.
+    """Return whether two configs name the same broker.
 
-    One broker often serves both of MQTT's usual ports, so these two count as the same.
+    `hosts` and `other_hosts` are their names or addresses. One broker often serves both of MQTT's usual
+    ports, so these two count as the same.
     """
     ports_match = one.port == other.port or {one.port, other.port} == {1883, 8883}
     return ports_match and bool({*map(_canonical_host, hosts)} & {*map(_canonical_host, other_hosts)})

@@ -14,8 +14,7 @@ _MIN_TOKEN_CHARACTERS = 16
 
 
 def is_loopback(host: str) -> bool:
-    """Return whether `host` is this computer. Only the text counts, since what a name resolves to can
-    change."""
+    """Return whether `host` is this computer. A name is not resolved, since the answer can change."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
