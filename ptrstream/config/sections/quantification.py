@@ -8,7 +8,7 @@ from ptrstream.config.fields import Pairs, Section, SortedPairs, between, number
 class ReactorConfig(Section):
     """Gives the conditions in the drift tube. Without them there is no ppb from kinetics, and a message
     names the keys to set. `ptrstream inspect FILE` lists the channels of a file. See
-    docs/methods/spectra.md."""
+    docs/methods/mixing-ratios.md."""
 
     length_cm: Annotated[float | str, number_or_channel(1, 50, "cm")] | None = None
     """The length of the drift tube. Default: inferred from the next four keys."""
@@ -34,7 +34,7 @@ class ReagentConfig(Section):
 
 
 class TransmissionConfig(Section):
-    """Gives the transmission of the mass analyser. See docs/methods/spectra.md."""
+    """Gives the transmission of the mass analyser. See docs/methods/mixing-ratios.md."""
 
     points: SortedPairs = ()
     """The points of the curve, in any order: `[[21, 0.3], [79, 0.8], [181, 1.0]]`. Values: list of `[m/z,
