@@ -18,7 +18,7 @@ from ptrstream.daemon.settings import Settings, SettingsFiles
 from ptrstream.daemon.systemd import keep_alive
 from ptrstream.engine import Engine
 from ptrstream.model import Event, Result, cause_of
-from ptrstream.sinks.configured import sink_names
+from ptrstream.sinks.registry import sink_names
 from ptrstream.sources import Source, open_source
 from ptrstream.status import Monitor
 from ptrstream.store.database import StoreError, connect, naming_errors

@@ -11,7 +11,7 @@ from pathlib import Path
 from ptrstream.config import Config
 from ptrstream.config.sections.store import StoreConfig
 from ptrstream.model import Event
-from ptrstream.sinks.configured import sink_names
+from ptrstream.sinks.registry import sink_names
 from ptrstream.store import checkpoints, retention
 from ptrstream.store.checkpoints import StreamPosition
 from ptrstream.store.database import StoreUnwritable, connect, naming_errors

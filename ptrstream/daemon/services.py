@@ -9,7 +9,7 @@ from ptrstream._support.retry import Backoff
 from ptrstream.config import Config
 from ptrstream.config.affects import Affects, declared_effects
 from ptrstream.model import Event, Spectrum, cause_of
-from ptrstream.sinks.configured import open_followers
+from ptrstream.sinks.registry import create_tasks
 from ptrstream.sources.outside.channels import OutsideChannels
 from ptrstream.status import Monitor
 from ptrstream.store.database import StoreUnwritable
@@ -34,7 +34,7 @@ class Services:
         self._monitor = monitor
         self._record = record
         self._live = live
-        self._sinks = {sink.name: sink for sink in open_followers(config, record)}
+        self._sinks = {sink.name: sink for sink in create_tasks(config, record)}
         self._outside = OutsideChannels(config)
         self._tasks: dict[str, list[asyncio.Task[None]]] = {}
         self._finishing = False
@@ -94,7 +94,7 @@ class Services:
 
     async def _run_sink(self, name: str) -> None:
         if name not in self._sinks:
-            fresh = open_followers(self._config, self._record)
+            fresh = create_tasks(self._config, self._record)
             self._sinks[name] = next(sink for sink in fresh if sink.name == name)
         try:
             await self._sinks[name].run()
