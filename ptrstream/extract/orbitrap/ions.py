@@ -6,10 +6,10 @@ import numpy as np
 
 from ptrstream.chem.compounds import built_in_peaks
 from ptrstream.chem.formula import parse_ion
-from ptrstream.extract.orbitrap.peaks import SparsePeaks, match
+from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks, match
 from ptrstream.model import Floats, Peak
 
-_FAMILIES = (
+_REAGENT_FAMILIES = (
     ("NO3-", "HN2O6-", "H2N3O9-"),
     ("I-", "H2IO-"),
     ("Br-", "H2BrO-"),
@@ -19,60 +19,69 @@ _FAMILIES = (
     ("CH5N2O+", "C2H9N4O2+"),
     ("C4H12N+",),
 )
-"""A reagent ion and its clusters."""
-_OTHER_LOCKS = (
+"""Each family is a reagent ion and its clusters."""
+_OTHER_LOCK_MASSES = (
     *("[81Br]-", "Br2-", "Br[81Br]-", "[81Br]2-", "Br3-", "I2-", "I3-", "C16H31O2-", "C18H35O2-"),
     # Acetone, a phthalate and the cyclic siloxanes of laboratory air.
     *("C3H7O+", "C16H23O4+", "C10H31O5Si5+", "C12H37O6Si6+"),
 )
-_ANALYTES = (
+_DEFAULT_ANIONS = (
     *("CHO2-", "NO2-", "CO3-", "C3H3O3-", "C3H5O3-", "CH3O3S-", "HO4S-", "C3H3O4-", "O5S-", "C6H4NO3-"),
     *("H2NO7S-", "IO3-", "H3O8S2-", "CH2IO2-", "HINO3-", "IN2O5-", "ClINO2-"),
     *("C10H14NO10-", "C10H14NO12-", "C10H16NO12-", "C10H15N2O11-", "C10H16NO13-", "C10H14NO14-"),
 )
-_REAGENT_SHARE = 0.05
+_MIN_REAGENT_SHARE = 0.05
+"""A family counts as the reagent only if it is above this share of the highest peak. Empirical."""
 
 
-def _known(polarity: int) -> list[str]:
-    ions = (*(ion for family in _FAMILIES for ion in family), *_OTHER_LOCKS)
+def _common_ions(polarity: int) -> list[str]:
+    ions = (*(ion for family in _REAGENT_FAMILIES for ion in family), *_OTHER_LOCK_MASSES)
     return [ion for ion in ions if parse_ion(ion).charge * polarity > 0]
 
 
 def common_lock_mz(polarity: int) -> Floats:
-    return np.sort([parse_ion(ion).mz for ion in _known(polarity)])
+    """Return the sorted m/z of the lock masses that are used if the config names none."""
+    return np.sort([parse_ion(ion).mz for ion in _common_ions(polarity)])
 
 
 def default_peaks(polarity: int) -> tuple[Peak, ...]:
+    """Return the peak list that is used if neither the user nor the file gives one."""
     if polarity > 0:
         return built_in_peaks()
-    ions = sorted(map(parse_ion, (*_known(polarity), *_ANALYTES)), key=lambda ion: ion.mz)
+    ions = sorted(map(parse_ion, (*_common_ions(polarity), *_DEFAULT_ANIONS)), key=lambda ion: ion.mz)
     return tuple(Peak(ion.text, ion.mz, ion.text) for ion in ions)
 
 
 def recognise_reagents(peaks: SparsePeaks, polarity: int, tolerance_ppm: float) -> tuple[float, ...]:
-    """The m/z of the members of the strongest family that are there, if it is among the main peaks."""
+    """Find the strongest family of reagent ions among the peaks.
+
+    Returns the m/z of its members that have a peak, or nothing if no family is strong enough.
+    """
     best: tuple[float, ...] = ()
-    most = _REAGENT_SHARE * peaks.height.max(initial=0.0)
-    for family in (family for family in _FAMILIES if parse_ion(family[0]).charge * polarity > 0):
+    best_height = _MIN_REAGENT_SHARE * peaks.height.max(initial=0.0)
+    for family in (family for family in _REAGENT_FAMILIES if parse_ion(family[0]).charge * polarity > 0):
         mz = np.array([parse_ion(ion).mz for ion in family])
-        place = match(peaks, mz, tolerance_ppm)
-        if (height := peaks.height[place[place >= 0]].sum()) > most:
-            best, most = tuple(mz[place >= 0].tolist()), height
+        matched = match(peaks, mz, tolerance_ppm)
+        if (height := peaks.height[matched[matched >= 0]].sum()) > best_height:
+            best, best_height = tuple(mz[matched >= 0].tolist()), height
     return best
 
 
 def rounding_mz(mz: float) -> float:
-    """How far a typed m/z may be from the true one: half of its last decimal."""
+    """Return how far a typed m/z may be from the true one: half of its last decimal, or 0 beyond four."""
     return next((0.5 * 10.0**-digits for digits in range(5) if mz == round(mz, digits)), 0.0)
 
 
 def reagent_polarity(mz: float) -> int | None:
-    """Of the known reagent ion that a typed m/z names; None if it names none, or one of each polarity."""
-    ions = (parse_ion(ion) for family in _FAMILIES for ion in family)
+    """Return the polarity of the known reagent ion at a typed m/z, or None if that is not certain."""
+    ions = (parse_ion(ion) for family in _REAGENT_FAMILIES for ion in family)
     signs = {ion.charge for ion in ions if abs(ion.mz - mz) <= max(2 * rounding_mz(mz), 1e-4)}
     return signs.pop() if len(signs) == 1 else None
 
 
 def exact_reagent_mz(mz: float, polarity: int) -> float:
-    near = [ion.mz for ion in map(parse_ion, _known(polarity)) if abs(ion.mz - mz) <= 2 * rounding_mz(mz)]
+    """Return the exact m/z of the common ion at a typed m/z. If there is none, return the typed m/z."""
+    near = [
+        ion.mz for ion in map(parse_ion, _common_ions(polarity)) if abs(ion.mz - mz) <= 2 * rounding_mz(mz)
+    ]
     return min(near, key=lambda known: abs(known - mz), default=mz)

@@ -10,7 +10,8 @@ from ptrstream.chem.formula import parse_ion
 from ptrstream.cli import main
 from ptrstream.config import Config
 from ptrstream.engine import Engine, capture_state, carry_over, load_state, spectrum_view
-from ptrstream.extract.orbitrap.peaks import local_maxima, match
+from ptrstream.extract.orbitrap.peak_shape import local_maxima
+from ptrstream.extract.orbitrap.sparse_peaks import match
 from ptrstream.formats.files import open_file
 from ptrstream.model import Flag, Peak, Result
 from ptrstream_sim.sparse import SparseInstrument, SparseScenario
@@ -129,7 +130,7 @@ def test_polarities_never_mix():
     assert column(positive, "acetone") == pytest.approx([7e3] * 6, rel=0.05)
 
 
-def test_the_reagent_ion_tells_the_main_polarity_and_results_stay_in_order():
+def test_the_reagent_ion_decides_the_main_polarity_and_results_stay_in_order():
     spectra = scans(NITRATE | {"CH5N2O+": 4e5}, polarity="alternating", spectra=24)
     blocks = [one for one in spectra if one.seq % 2 != one.seq // 6 % 2]
     results = run(blocks, reagent={"ions": [[61.988, 1]]}, orbitrap={"average_scans": 2})
@@ -162,12 +163,12 @@ def test_an_average_under_way_outlives_a_restart_and_a_new_config():
     assert third.process(spectra[10]).time_ns == spectra[8].time_ns
 
 
-def test_an_unlisted_ion_is_told_once():
+def test_an_unlisted_ion_is_reported_once():
     results = run(scans(NITRATE | {"C5H8NO7-": 5e4}))
-    told = [
+    reported = [
         ion["mz"] for r in results for e in r.events if e.type == "unlisted_ions" for ion in e.data["ions"]
     ]
-    assert told == pytest.approx([194.0306], abs=2e-4)
+    assert reported == pytest.approx([194.0306], abs=2e-4)
 
 
 def test_empty_and_damaged_scans_give_no_false_zeros():
