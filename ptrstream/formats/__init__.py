@@ -1,1 +1,1 @@
-"""Bytes to model and back: vendor files, wire messages, peak lists and tables."""
+"""Read and write formats: instrument files, messages, peak lists, tables and results."""

@@ -1,4 +1,4 @@
-"""Where live spectra come from."""
+"""The sources of live spectra."""
 
 from __future__ import annotations
 
@@ -14,27 +14,30 @@ __all__ = ["Source", "open_source"]
 
 
 class Source(Protocol):
+    """A stream of spectra and events that can be resumed from a position."""
+
     replayable: bool
     """Whether a stream from an earlier position brings the same spectra again."""
 
     def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event, None]:
-        """What follows `position`, until cancelled or closed.
+        """Yield what follows `position`, until the stream is cancelled or closed.
 
-        Bad input and gaps arrive as events and never end it. A source that cannot replay uses the
+        Bad input and gaps arrive as events, and never end the stream. A source that cannot replay uses the
         position to report the gap.
         """
         ...
 
     def position(self) -> str:
-        """Opaque text for the point just after the last item yielded. Cheap enough for every item."""
+        """Return opaque text for the point just after the last item. This is cheap to call."""
         ...
 
     def acknowledge(self, position: str) -> None:
-        """Everything up to `position` has been stored durably."""
+        """Take note that everything up to `position` is safely stored."""
         ...
 
 
 def open_source(config: Config) -> Source:
+    """Return the source that the config's ``[source]`` describes. Only its own modules are imported."""
     source = config.source
     if source is None:
         raise ConfigError('the config has no [source]: add one with kind = "files" and a path, or "zmq"')
@@ -54,5 +57,5 @@ def open_source(config: Config) -> Source:
     from ptrstream.sources.files.source import FileSource
 
     store = config.store.path
-    ledger = (store.parent if store.is_file() else store) / "files-read.jsonl"
-    return FileSource(source.path, source.start == "newest", source.poll_s, config.instrument.tzinfo, ledger)
+    journal = (store.parent if store.is_file() else store) / "files-read.jsonl"
+    return FileSource(source.path, source.start == "newest", source.poll_s, config.instrument.tzinfo, journal)

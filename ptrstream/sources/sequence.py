@@ -1,4 +1,4 @@
-"""Gaps, restarts and repeats in a stream that cannot be asked again."""
+"""Detect gaps, restarts and repeats in a stream that cannot be replayed."""
 
 from __future__ import annotations
 
@@ -11,17 +11,19 @@ from pydantic import TypeAdapter, ValidationError
 from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Event, Spectrum
 
-_RUNS = 64
+_REMEMBERED_RUNS = 64
 _REMEMBERED_SPECTRA = 10_000
 
 
-class _Run(NamedTuple):
+class _RunState(NamedTuple):
+    """The last spectrum of a run, and its last gap, which a late spectrum may still fill."""
+
     seq: int
     time_ns: int
     gap: range
 
 
-class _Mark(NamedTuple):
+class _LastSpectrum(NamedTuple):
     run: str
     seq: int
     time_ns: int
@@ -29,31 +31,35 @@ class _Mark(NamedTuple):
 
 
 def position_after(spectrum: Spectrum) -> str:
-    return json.dumps(_Mark(spectrum.run, spectrum.seq, spectrum.time_ns, spectrum.duration_s))
+    """Return the position just after `spectrum`."""
+    return json.dumps(_LastSpectrum(spectrum.run, spectrum.seq, spectrum.time_ns, spectrum.duration_s))
 
 
-def _read_position(position: str | None) -> _Mark | None:
-    """None also for the position of another kind of source."""
+def _read_position(position: str | None) -> _LastSpectrum | None:
+    """Parse a position. Return None if it is missing, or belongs to another kind of source."""
     try:
-        mark = TypeAdapter(_Mark).validate_json(position or "")
+        saved = TypeAdapter(_LastSpectrum).validate_json(position or "")
     except ValidationError:
         return None
-    return mark if 0 <= mark.time_ns < 2**63 and mark.seq >= 0 and 0 < mark.duration_s < 1e9 else None
+    return saved if 0 <= saved.time_ns < 2**63 and saved.seq >= 0 and 0 < saved.duration_s < 1e9 else None
 
 
 class SequenceCheck:
+    """This follows the sequence numbers of a stream, and counts the spectra that were missed."""
+
     def __init__(self, position: str | None = None) -> None:
         """`position` is `position_after` the last spectrum before a restart."""
         self.missed = 0
-        self._runs: dict[str, _Run] = {}
+        self._runs: dict[str, _RunState] = {}
         self._seen: collections.OrderedDict[int, None] = collections.OrderedDict()
         self._first_seq: int | None = None
         self._last_seq = -1
-        self._before_restart = mark = _read_position(position)
-        if mark is not None:
-            self._seen[hash((mark.run, mark.seq, mark.time_ns))] = None
+        self._before_restart = saved = _read_position(position)
+        if saved is not None:
+            self._seen[hash((saved.run, saved.seq, saved.time_ns))] = None
 
     def is_repeat(self, spectrum: Spectrum) -> bool:
+        """Return whether this spectrum has been seen before, and remember it."""
         key = hash((spectrum.run, spectrum.seq, spectrum.time_ns))
         if key in self._seen:
             return True
@@ -63,26 +69,26 @@ class SequenceCheck:
         return False
 
     def follow(self, spectrum: Spectrum) -> Event | None:
-        """Take note of a spectrum that is no repeat, and say what was lost before it."""
-        mark, self._before_restart = self._before_restart, None
-        if mark is None:
+        """Take note of a new spectrum. Return an event if spectra were lost or the run restarted."""
+        saved, self._before_restart = self._before_restart, None
+        if saved is None:
             return self._by_seq(spectrum)
-        if mark.run == spectrum.run and mark.seq < spectrum.seq:
+        if saved.run == spectrum.run and saved.seq < spectrum.seq:
             self._first_seq = 0
-            self._runs[mark.run] = _Run(mark.seq, mark.time_ns, range(0))
+            self._runs[saved.run] = _RunState(saved.seq, saved.time_ns, range(0))
             return self._by_seq(spectrum)
         self._by_seq(spectrum)
-        return self._by_time(mark, spectrum)
+        return self._by_time(saved, spectrum)
 
-    def _by_time(self, mark: _Mark, spectrum: Spectrum) -> Event | None:
-        """How the old run ended is unknown, so the count is an estimate and stays out of the total."""
-        gap_s = (spectrum.time_ns - mark.time_ns) / 1e9 - mark.duration_s
-        missed = round(gap_s / max(mark.duration_s, 1e-9))
+    def _by_time(self, saved: _LastSpectrum, spectrum: Spectrum) -> Event | None:
+        """Estimate a gap from the times. An estimate is not added to `missed`."""
+        gap_s = (spectrum.time_ns - saved.time_ns) / 1e9 - saved.duration_s
+        missed = round(gap_s / max(saved.duration_s, 1e-9))
         if missed < 1:
             return None
         message = (
-            f"a gap across the restart: no spectra for {gap_s:,.1f} s after {iso_time(mark.time_ns)} "
-            f"(run {mark.run!r}, seq {mark.seq}), which is time for about {missed:,}"
+            f"a gap across the restart: no spectra for {gap_s:,.1f} s after {iso_time(saved.time_ns)} "
+            f"(run {saved.run!r}, seq {saved.seq}), which is time for about {missed:,}"
         )
         data = {"run": spectrum.run, "missed": missed, "estimated": True, "duration_s": gap_s}
         return Event("gap", spectrum.time_ns, message, {**data, "total": self.missed})
@@ -104,8 +110,10 @@ class SequenceCheck:
         gap = range(expected, seq)
         self._last_seq = seq
         self._runs.pop(spectrum.run, None)
-        self._runs[spectrum.run] = _Run(seq, spectrum.time_ns, last.gap if last and seq == expected else gap)
-        if len(self._runs) > _RUNS:
+        self._runs[spectrum.run] = _RunState(
+            seq, spectrum.time_ns, last.gap if last and seq == expected else gap
+        )
+        if len(self._runs) > _REMEMBERED_RUNS:
             del self._runs[next(iter(self._runs))]
 
         if seq > expected:

@@ -1,4 +1,4 @@
-"""Keeps a source's blocking work off the event loop."""
+"""Run a source's blocking work on a thread, so that the event loop only waits."""
 
 from __future__ import annotations
 
@@ -19,10 +19,10 @@ _CLOSE_WAIT_S = 1.0
 async def batches(
     step: Callable[[], Batch], stop: threading.Event, close: Callable[[], None] = lambda: None
 ) -> AsyncGenerator[Spectrum | Event, None]:
-    """The items of `step`, called again on one thread whenever the last have been taken.
+    """Yield the items that `step` returns. It is called again, on one thread, when they are used up.
 
-    `step` may block until `stop` is set. The thread is a daemon, so that a share that hangs cannot
-    keep the process from ending.
+    `step` may block until `stop` is set. The thread is a daemon, so that a hanging network share cannot keep
+    the process from ending.
     """
     requests: queue.SimpleQueue[Future[Batch] | None] = queue.SimpleQueue()
     closed: Future[None] = Future()

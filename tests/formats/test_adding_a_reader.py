@@ -16,6 +16,7 @@ from ptrstream_sim.instrument import Instrument
 from ptrstream_sim.scenario import Scenario, built_in
 from tests.manual.pages import blocks
 
+PAGE = "docs/developing/adding-a-reader.md"
 SPECTRA = 6
 
 # Every Python process imports this at its start, child processes too. It lets the package find the new reader
@@ -57,7 +58,7 @@ def spectra():
 @pytest.fixture
 def python(tmp_path, monkeypatch, spectra):
     """A function that runs Python with the reader added, beside a folder with two files for that reader."""
-    reader, line, test = (text for _, text in blocks("py", "docs/developing/adding-a-reader.md"))
+    reader, test, line = (text for kind in ("py", "text") for _, text in blocks(kind, PAGE))
     registry = Path(readers.__file__).read_text("utf-8").replace("READERS = (\n", "READERS = (\n" + line)
     files = {"ptrstream.formats.npz": reader, "ptrstream.formats.readers": registry, "test_npz": test}
     for name, text in (files | {"sitecustomize": USE_CHANGED_FILES}).items():

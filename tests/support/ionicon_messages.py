@@ -10,7 +10,7 @@ from ptrstream.formats.ionicon.cycle import CYCLE_TOPIC
 from ptrstream.formats.ionicon.settings import SETTINGS_TOPIC
 from ptrstream.model import Event, Spectrum
 from ptrstream.mqtt.client import MqttMessage
-from ptrstream.sources.ionicon.source import Decoder
+from ptrstream.sources.ionicon.source import CycleDecoder
 from ptrstream_sim.instrument import Instrument
 from ptrstream_sim.scenario import Scenario
 from ptrstream_sim.writers.ionicon_payload import cycle_payload, settings_payload
@@ -36,7 +36,7 @@ def payloads(spectra):
 
 def decode(messages, last=None, **config):
     """The spectra and events that payloads give. A payload that starts like JSON is a settings message."""
-    decoder, items = Decoder(IoniconSourceConfig(url="127.0.0.1", **config), last), []
+    decoder, items = CycleDecoder(IoniconSourceConfig(url="127.0.0.1", **config), last), []
     for payload in messages:
         items += decoder.take(
             MqttMessage(SETTINGS_TOPIC if payload[:2] == b'{"' else CYCLE_TOPIC, payload, False, 0)

@@ -1,4 +1,4 @@
-"""Opening an HDF5 file without disturbing its writer, and reading its small items leniently."""
+"""Open an HDF5 file without disturbing its writer, and read its small tables and attributes."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from ptrstream.model import Floats, InputError
 MAX_TABLE_BYTES = 64 * 2**20
 MAX_CHUNK_BYTES = 256 * 2**20
 
-# h5py maps the library's errors onto all of these, depending on where a damaged file trips it.
+# For a damaged file, h5py may raise any of these.
 LIBRARY_ERRORS = (
     OSError,
     RuntimeError,
@@ -39,7 +39,7 @@ _METADATA_CACHE_BYTES = 2**20
 
 @contextlib.contextmanager
 def reading(path: Path, place: str = "") -> Iterator[None]:
-    """Turn whatever the library raises into one line that names the file."""
+    """Turn any error of the HDF5 library into an InputError of one line that names the file."""
     try:
         yield
     except LIBRARY_ERRORS as error:
@@ -49,7 +49,7 @@ def reading(path: Path, place: str = "") -> Iterator[None]:
 def _cause(error: Exception) -> str:
     text = " ".join(str(error).split())
     if isinstance(error, OSError) and error.errno:
-        # There a writer's lock binds even a reader that asks for none, and gives the same error number.
+        # On Windows, a writer's lock stops even a reader that asks for no lock, with this error number.
         may_be_held = error.errno == errno.EACCES and sys.platform == "win32"
         return f"cannot be read: {os.strerror(error.errno)}{', or its writer has locked it' * may_be_held}"
     if re.search(r"can't open directory|required filter .*is not registered", text):
@@ -63,8 +63,11 @@ def _cause(error: Exception) -> str:
     return f"damaged, or still being written: {text[:200] or type(error).__name__}"
 
 
-class Glance(h5py.File):  # type: ignore[misc]
-    """A file that is open for a moment. It keeps its datasets: opening one costs more than a row."""
+class DatasetCachingFile(h5py.File):  # type: ignore[misc]
+    """An HDF5 file that keeps its datasets open, since opening one costs more than reading a row.
+
+    It is for a growing file, which is opened anew for every few spectra.
+    """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         self.opened: dict[str, h5py.Dataset] = {}
@@ -83,9 +86,9 @@ class Glance(h5py.File):  # type: ignore[misc]
 
 
 @contextlib.contextmanager
-def open_unlocked(path: Path, *, glance: bool = False) -> Iterator[h5py.File]:
-    """Read-only and with no lock, since a lock can stop the acquisition."""
-    kind = Glance if glance else h5py.File
+def open_unlocked(path: Path, *, cache_datasets: bool = False) -> Iterator[h5py.File]:
+    """Open a file read-only and without a lock, because a lock can stop the acquisition."""
+    kind = DatasetCachingFile if cache_datasets else h5py.File
     with contextlib.ExitStack() as stack:
         with reading(path):
             if path.exists() and not path.is_file():
@@ -99,7 +102,7 @@ def open_unlocked(path: Path, *, glance: bool = False) -> Iterator[h5py.File]:
 
 
 def _open_by_name(path: Path, kind: type[h5py.File]) -> h5py.File | None:
-    """None where the library would lock after all. It cannot lock a Python file object."""
+    """Return None if the library would lock the file after all. A Python file object avoids that."""
     if os.environ.get("HDF5_USE_FILE_LOCKING", "FALSE").upper() not in ("FALSE", "0"):
         return None
     try:
@@ -116,7 +119,7 @@ def _close(file: h5py.File) -> None:
 
 
 def _cap_metadata_cache(file: h5py.File) -> None:
-    """Left alone, the cache keeps the chunk index of a long file, at many times its size on disk."""
+    """Limit the cache, which would keep a long file's chunk index at many times its size on disk."""
     config = file.id.get_mdc_config()
     config.set_initial_size = True
     config.initial_size = config.min_size = config.max_size = _METADATA_CACHE_BYTES
@@ -124,7 +127,7 @@ def _cap_metadata_cache(file: h5py.File) -> None:
 
 
 def dataset(group: h5py.Group, name: str) -> h5py.Dataset | None:
-    """None if absent. One that is there but unreadable raises, which `Group.get` would hide."""
+    """Return a dataset, or None if it is absent. Unlike `Group.get`, this raises for an unreadable one."""
     found = group[name] if name in group else None  # noqa: SIM401
     if not isinstance(found, h5py.Dataset) or found.shape is None:
         return None
@@ -134,7 +137,7 @@ def dataset(group: h5py.Group, name: str) -> h5py.Dataset | None:
 
 
 def table(group: h5py.Group, name: str, max_bytes: int = MAX_TABLE_BYTES) -> NDArray[Any] | None:
-    """The whole of a small dataset."""
+    """Read the whole of a small dataset, or return None if it is absent."""
     found = dataset(group, name)
     if found is None:
         return None
@@ -144,7 +147,7 @@ def table(group: h5py.Group, name: str, max_bytes: int = MAX_TABLE_BYTES) -> NDA
 
 
 def numbers(group: h5py.Group, name: str, ndim: int, max_bytes: int = MAX_TABLE_BYTES) -> Floats | None:
-    """A numeric table, or None if it is absent or of another kind."""
+    """Read a numeric table with `ndim` dimensions, or return None if there is no such table."""
     values = table(group, name, max_bytes)
     if values is None or values.ndim != ndim or values.dtype.kind not in "fiu":
         return None
@@ -153,7 +156,7 @@ def numbers(group: h5py.Group, name: str, ndim: int, max_bytes: int = MAX_TABLE_
 
 
 def attribute(file: h5py.File, group: str, name: str) -> Any:
-    """The value as a Python scalar, whether stored as one or as a 1-element array; else None."""
+    """Return an attribute as a Python scalar, also if it is stored as an array. Return None if absent."""
     if group not in file:
         return None
     attributes = file[group].attrs
@@ -166,13 +169,13 @@ def attribute(file: h5py.File, group: str, name: str) -> Any:
 
 
 def positive(file: h5py.File, group: str, name: str) -> float | None:
-    """A numeric attribute. Zero, tiny and huge values are unset or uninitialised memory."""
+    """Return a positive attribute, or None. Zero, tiny and huge values mean that it was never set."""
     value = number(attribute(file, group, name))
     return value if 1e-30 < value < 1e30 else None
 
 
 def number(value: object) -> float:
-    """NaN for what is no number. LabVIEW writes numbers as text in the PC's locale."""
+    """Convert a value to a float, or to NaN. LabVIEW may write a number as text with a decimal comma."""
     try:
         if isinstance(value, int | float | np.integer | np.floating):
             return float(value)
@@ -182,7 +185,7 @@ def number(value: object) -> float:
 
 
 def text(value: object) -> str:
-    """Vendors write Latin-1 and copies may be UTF-8, which real Latin-1 text never passes for."""
+    """Decode a stored text. Vendors write Latin-1, but a copy may be in UTF-8."""
     if isinstance(value, str):
         value = value.encode("utf-8", "surrogateescape")
     if not isinstance(value, bytes):

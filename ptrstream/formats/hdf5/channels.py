@@ -1,15 +1,15 @@
-"""The instrument's channels: where they are stored and what they are called."""
+"""Find the instrument's channels, such as the drift pressure, in a file and give them unique names."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import h5py
 
 from ptrstream.formats.hdf5.access import table, text
-from ptrstream.formats.hdf5.series import Series, find_series
+from ptrstream.formats.hdf5.per_spectrum import PerSpectrumDataset, find_per_spectrum
 from ptrstream.model import MAX_CHANNELS, InputError
 
 REACTION_GROUP = "AddTraces/PTR-Reaction"
@@ -25,27 +25,33 @@ _REACTOR_UNITS = {
 
 
 @dataclass(frozen=True, slots=True)
-class Channels:
-    series: tuple[Series, ...]
+class FileChannels:
+    """The channels of one file."""
+
+    datasets: tuple[PerSpectrumDataset, ...]
     columns: tuple[int, ...]
-    """Where each name is, with the columns of all series side by side."""
+    """The column of each name, when the columns of all datasets are put side by side."""
     names: tuple[str, ...]
     reaction: tuple[str, ...]
     """The names in Ionicon's reaction group, by column; empty for a column without one."""
     notes: tuple[str, ...]
 
-    def reactor(self) -> tuple[tuple[str, str], ...]:
-        """Ionicon's column order decides, unless a column's unit contradicts it."""
-        units = [_unit(name) for name in self.reaction]
-        found = []
-        for column, (quantity, accepted) in enumerate(_REACTOR_UNITS.items()):
-            matches = [i for i, unit in enumerate(units) if unit in accepted]
-            unlabelled = column < len(units) and units[column] == "" and not matches
-            if column in matches or unlabelled:
-                found.append((quantity, self.reaction[column]))
-            elif len(matches) == 1:
-                found.append((quantity, self.reaction[matches[0]]))
-        return tuple(found)
+
+def reactor_channels(reaction: Sequence[str]) -> tuple[tuple[str, str], ...]:
+    """Return (quantity, channel) pairs for the names in Ionicon's reaction group.
+
+    The order of the columns decides, unless a column's unit contradicts it.
+    """
+    units = [_unit(name) for name in reaction]
+    found = []
+    for column, (quantity, accepted) in enumerate(_REACTOR_UNITS.items()):
+        matches = [i for i, unit in enumerate(units) if unit in accepted]
+        unlabelled = column < len(units) and units[column] == "" and not matches
+        if column in matches or unlabelled:
+            found.append((quantity, reaction[column]))
+        elif len(matches) == 1:
+            found.append((quantity, reaction[matches[0]]))
+    return tuple(found)
 
 
 def _unit(name: str) -> str | None:
@@ -54,7 +60,7 @@ def _unit(name: str) -> str | None:
 
 
 def groups_holding(file: h5py.File, *members: str) -> list[str]:
-    """The groups, down to four levels, that have all of `members`."""
+    """Return the groups, down to four levels deep, that contain all of `members`."""
     found, level = [], [""]
     for _ in range(4):
         below = []
@@ -73,15 +79,17 @@ def groups_holding(file: h5py.File, *members: str) -> list[str]:
     return found
 
 
-def read_channels(file: h5py.File, groups: Iterable[str], data: str, info: str, bufs: int | None) -> Channels:
-    """The channels in datasets `data` and `info` of each group."""
-    series: list[Series] = []
+def read_channels(
+    file: h5py.File, groups: Iterable[str], data: str, info: str, bufs: int | None
+) -> FileChannels:
+    """Describe the channels in `groups`. Each group has its values in `data` and their names in `info`."""
+    datasets: list[PerSpectrumDataset] = []
     columns: dict[str, int] = {}
     reaction: list[str] = []
     notes = []
     # The reaction group goes first, so that the values behind the vendor's ppb keep the plain names.
     for group in sorted(groups, key=lambda name: (name != REACTION_GROUP, name)):
-        found = find_series(file, f"{group}/{data}", bufs)
+        found = find_per_spectrum(file, f"{group}/{data}", bufs)
         labels = _labels(file, f"{group}/{info}")
         if found is None or len(labels) != found.width:
             if labels:
@@ -89,17 +97,19 @@ def read_channels(file: h5py.File, groups: Iterable[str], data: str, info: str, 
                     f"the channels in {group} are left out: {data} does not fit {info} and the spectra"
                 )
             continue
-        offset = sum(earlier.width for earlier in series)
+        offset = sum(earlier.width for earlier in datasets)
         if offset + found.width > MAX_CHANNELS:
             raise InputError(f"{group}: more than the limit of {MAX_CHANNELS:,} channels")
-        series.append(found)
+        datasets.append(found)
         for column, label in enumerate(labels):
             name = label and _unique(label, group.rpartition("/")[2][: _MAX_NAME // 2], columns)
             if name:
                 columns[name] = offset + column
             if group == REACTION_GROUP:
                 reaction.append(name)
-    return Channels(tuple(series), tuple(columns.values()), tuple(columns), tuple(reaction), tuple(notes))
+    return FileChannels(
+        tuple(datasets), tuple(columns.values()), tuple(columns), tuple(reaction), tuple(notes)
+    )
 
 
 def _labels(file: h5py.File, name: str) -> list[str]:

@@ -1,4 +1,8 @@
-"""Samples out of a chunked dataset, inflated by libdeflate where the chunking allows."""
+"""Read the samples of spectra from a chunked dataset.
+
+Where a chunk holds one spectrum or a part of one, it is read directly and decompressed with libdeflate. That
+is faster than the HDF5 library, and other threads can do it.
+"""
 
 from __future__ import annotations
 
@@ -15,38 +19,38 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ptrstream.formats.hdf5.access import LIBRARY_ERRORS, MAX_CHUNK_BYTES, Glance
+from ptrstream.formats.hdf5.access import LIBRARY_ERRORS, MAX_CHUNK_BYTES, DatasetCachingFile
 from ptrstream.model import Singles
 
 _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
 _MAX_TILES = 10_000
 
 
-class Written(enum.IntEnum):
-    """Whether a row of a dataset has reached the file."""
+class WriteState(enum.IntEnum):
+    """This says whether a row of a dataset has reached the file. A higher value is more certain."""
 
     NO = 0
     UNLIKELY = 1
-    """As PERHAPS, with a reason to expect other values."""
+    """It is like PERHAPS, but there is a reason to expect other values than the fill value."""
     PERHAPS = 2
     """It holds only the fill value, in storage that it shares with other rows."""
     YES = 3
 
 
 def _has_chunks(dataset: h5py.Dataset) -> bool:
-    """Ask before `_read_chunk`: with no chunk at all, h5py allocates a buffer of uninitialised size."""
+    """Check this before `_read_chunk`. If there is no chunk, h5py allocates a buffer of random size."""
     if hasattr(dataset.id, "chunk_iter"):
         return bool(dataset.id.chunk_iter(lambda _: True))  # Stops at the first.
     return bool(dataset.id.get_num_chunks())
 
 
 def _read_chunk(dataset: h5py.Dataset, corner: tuple[int, ...]) -> tuple[int, bytes] | None:
-    """The mask of skipped filters and the stored bytes, or None for a chunk never written."""
+    """Return the mask of skipped filters and the stored bytes, or None if the chunk was never written."""
     try:
         chunk: tuple[int, bytes] = dataset.id.read_direct_chunk(corner)
     except LIBRARY_ERRORS:
         # An ordinary read gives the fill value for a missing chunk and raises for a damaged index.
-        # Asking for the chunk's address would tell as much, but walks the whole index.
+        # Asking for the chunk's address would show the same, but that walks the whole index.
         dataset[corner]
         return None
     return chunk if chunk[1] else None
@@ -55,15 +59,15 @@ def _read_chunk(dataset: h5py.Dataset, corner: tuple[int, ...]) -> tuple[int, by
 def _corners(
     shape: tuple[int, ...], chunks: tuple[int, ...], index: tuple[int, ...]
 ) -> Iterator[tuple[int, ...]]:
-    """Where the chunks begin that hold the values at `index`."""
+    """Yield the first index of each chunk that holds a part of ``dataset[index]``."""
     depth = len(index)
     leading = [(i - i % size,) for i, size in zip(index, chunks, strict=False)]
     trailing = [range(0, n, size) for n, size in zip(shape[depth:], chunks[depth:], strict=True)]
     return itertools.product(*leading, *trailing)
 
 
-def allocated(dataset: h5py.Dataset, *indices: tuple[int, ...]) -> list[Written]:
-    """What the storage alone says of each ``dataset[index]``."""
+def storage_states(dataset: h5py.Dataset, *indices: tuple[int, ...]) -> list[WriteState]:
+    """Return the state of each ``dataset[index]``, judged by its storage and not by its values."""
     shape, chunks = dataset.shape, dataset.chunks
     if chunks is None:
         stored, early = dataset.is_virtual or bool(dataset.id.get_storage_size()), True
@@ -71,19 +75,19 @@ def allocated(dataset: h5py.Dataset, *indices: tuple[int, ...]) -> list[Written]
         stored = _has_chunks(dataset)
         early = dataset.id.get_create_plist().get_alloc_time() == h5py.h5d.ALLOC_TIME_EARLY
 
-    def state(index: tuple[int, ...]) -> Written:
+    def state(index: tuple[int, ...]) -> WriteState:
         if not stored or any(map(operator.ge, index, shape)):
-            return Written.NO
+            return WriteState.NO
         for corner in _corners(shape, chunks, index) if chunks else ():
             if _read_chunk(dataset, corner) is None:
-                return Written.NO
-        return Written.PERHAPS if early or math.prod(chunks[: len(index)]) > 1 else Written.YES
+                return WriteState.NO
+        return WriteState.PERHAPS if early or math.prod(chunks[: len(index)]) > 1 else WriteState.YES
 
     return list(map(state, indices))
 
 
 class SampleReader:
-    """Spectra of a (cycles, samples) or (writes, bufs, segments, samples) dataset, by row."""
+    """This reads rows from a dataset of shape (cycles, samples) or (writes, bufs, segments, samples)."""
 
     def __init__(self, file: h5py.File, name: str) -> None:
         data = file[name]
@@ -110,7 +114,7 @@ class SampleReader:
             # The cache must hold the chunks of a write, or each is inflated once for every row in it.
             # Its size can only be set while the dataset is closed.
             del data
-            if isinstance(file, Glance):
+            if isinstance(file, DatasetCachingFile):
                 file.opened.pop(name, None)
             access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
             access.set_chunk_cache(10_007, self._cache_bytes(self._chunks), 0.0)
@@ -130,31 +134,36 @@ class SampleReader:
     def _index(self, row: int) -> tuple[int, ...]:
         return (row,) if self._depth == 1 else divmod(row, self._bufs)
 
-    def written(self, row: int) -> Written:
+    def written(self, row: int) -> WriteState:
+        """Return whether the samples of a row have reached the file."""
         index = self._index(row)
-        (state,) = allocated(self._data, index)
-        if state is not Written.PERHAPS:
+        (state,) = storage_states(self._data, index)
+        if state is not WriteState.PERHAPS:
             return state
-        return Written.UNLIKELY if is_fill(self._data[index], self._data.fillvalue).all() else Written.YES
+        return (
+            WriteState.UNLIKELY if is_fill(self._data[index], self._data.fillvalue).all() else WriteState.YES
+        )
 
-    def plain_end(self, row: int) -> int | None:
-        """Where in the file the row's last chunk ends, if it is stored with no filter."""
+    def uncompressed_end(self, row: int) -> int | None:
+        """Return the byte offset at which a row ends in the file, or None if it is compressed."""
         if self._filters or not self._direct:
             return None
         chunk = self._data.id.get_chunk_info_by_coord(self._index(row) + self._tiles[-1])
         return None if chunk.byte_offset is None else int(chunk.byte_offset + chunk.size)
 
     def fetch(self, row: int) -> Callable[[], Singles] | None:
-        """Do the file access now, and return the rest of the work, which any thread can do.
+        """Read a row's bytes, and return a function that turns them into samples on any thread.
 
-        None if the row was never written.
+        Return None if the row was never written.
         """
         if row >= self.rows:
             return None
         index = self._index(row)
         if not self._direct:
             values = self._data[index]
-            if is_fill(values, self._data.fillvalue).all() and Written.NO in allocated(self._data, index):
+            if is_fill(values, self._data.fillvalue).all() and WriteState.NO in storage_states(
+                self._data, index
+            ):
                 return None
             return functools.partial(_sum_segments, values)
         parts = []
@@ -192,6 +201,7 @@ class SampleReader:
 
 
 def is_fill(values: NDArray[Any], fill: Any) -> NDArray[np.bool_]:
+    """Return where `values` equal the dataset's fill value, which may be NaN."""
     same: NDArray[np.bool_] = np.isnan(values) if np.isnan(fill) else values == fill
     return same
 

@@ -1,4 +1,4 @@
-"""TofDaq and IoniTOF files as sequences of spectra."""
+"""The reader of TofDaq and IoniTOF files."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from pathlib import Path
 
 from ptrstream._support.threads import MIN_THREADED_BYTES, worker_threads
 from ptrstream.formats.hdf5.access import LIBRARY_ERRORS, open_unlocked, reading
-from ptrstream.formats.hdf5.chunks import SampleReader, Written
-from ptrstream.formats.hdf5.layout import NoSpectra, Row
+from ptrstream.formats.hdf5.chunks import SampleReader, WriteState
+from ptrstream.formats.hdf5.layout import NoSpectra, SpectrumRow
 from ptrstream.formats.hdf5.vendors import describe, start_ns
 from ptrstream.formats.spectrum_file import DamagedSpectrum
 from ptrstream.formats.spectrum_file import SpectrumFile as SpectrumFile
@@ -22,15 +22,16 @@ from ptrstream.model import InputError, Spectrum
 _TITLES = {"tofdaq": "TofDaq", "ionitof": "IoniTOF"}
 _AHEAD_BYTES = 96 * 2**20
 _AHEAD_SPECTRA = 40
-# Each hand-over to another thread costs both some time, so jobs go a few at once.
+# Handing work to another thread takes time on both sides, so the jobs go in groups.
 _AHEAD_GROUPS = 13
 
 
 _Job = Callable[[], Spectrum | DamagedSpectrum]
+"""The work on one spectrum that remains after its bytes are read."""
 
 
 class Hdf5File(SpectrumFile):
-    """The spectra that a TofDaq or IoniTOF file held when it was opened."""
+    """This gives the spectra that a TofDaq or IoniTOF file held when it was opened."""
 
     def __init__(self, path: Path, timezone: tzinfo | None) -> None:
         super().__init__(path, timezone)
@@ -39,7 +40,7 @@ class Hdf5File(SpectrumFile):
             self._layout = layout = describe(self._file, path, timezone)
             self._reader = SampleReader(self._file, layout.samples)
             timed_end, timed = layout.clock.extent(self._file)
-            self._end, self._count = self._with_samples(timed_end, timed)
+            self._end, self._count = self._drop_rows_without_samples(timed_end, timed)
             self.layout, self.layout_title = layout.name, _TITLES[layout.name]
             self.start_ns = start_ns(self._file, path, timezone)
             self.channel_names = layout.channels.names
@@ -49,15 +50,19 @@ class Hdf5File(SpectrumFile):
                 self.notes += (f"{lost:,} of {timed_end:,} spectra lack a time or samples and are left out",)
             self._stack = stack.pop_all()
 
-    def _first_row(self) -> Row:
+    def _first_row(self) -> SpectrumRow:
         rows = itertools.chain(self._rows(0, 1), self._rows(1, self._end))
         first = next(rows)
-        found = first if isinstance(first, Row) else next((r for r in rows if isinstance(r, Row)), first)
-        if not isinstance(found, Row):
+        found = (
+            first
+            if isinstance(first, SpectrumRow)
+            else next((r for r in rows if isinstance(r, SpectrumRow)), first)
+        )
+        if not isinstance(found, SpectrumRow):
             raise found.error
         return found
 
-    def _rows(self, start: int, stop: int) -> Iterator[Row | DamagedSpectrum]:
+    def _rows(self, start: int, stop: int) -> Iterator[SpectrumRow | DamagedSpectrum]:
         while start < stop:
             try:
                 with reading(self.path):
@@ -75,19 +80,21 @@ class Hdf5File(SpectrumFile):
                 start += 1
 
     def _lacks_samples(self, row: int) -> bool:
-        with contextlib.suppress(*LIBRARY_ERRORS):  # Damage is reported when the row's turn comes.
-            return self._reader.written(row) is Written.NO
+        with contextlib.suppress(*LIBRARY_ERRORS):  # Damage is reported when the row is read.
+            return self._reader.written(row) is WriteState.NO
         return False
 
-    def _with_samples(self, end: int, count: int) -> tuple[int, int]:
-        """The row after the last spectrum, and the number of spectra."""
+    def _drop_rows_without_samples(self, end: int, count: int) -> tuple[int, int]:
+        """Return the row after the last spectrum that has samples, and the number of spectra."""
         clock = self._layout.clock
         # A writer may have stored the last times and not yet their samples.
         while end and self._lacks_samples(end - 1):
             end -= 1
             count -= clock.times_ns(self._file, end, end + 1) != [None]
-        # A time of zero cannot vouch for the first spectrum.
-        if not count or (end == 1 and clock.first_may_be_zero and self._reader.written(0) is not Written.YES):
+        # A first time of zero may never have been written, so it does not prove that there is a spectrum.
+        if not count or (
+            end == 1 and clock.first_may_be_zero and self._reader.written(0) is not WriteState.YES
+        ):
             raise NoSpectra(f"{self.path}: no full spectra were recorded in this file yet")
         return end, count
 
@@ -109,15 +116,15 @@ class Hdf5File(SpectrumFile):
         raise InputError("it has no time")
 
     def salvage(self, start: int = 0) -> Iterator[Spectrum | DamagedSpectrum]:
-        """As `spectra`, but goes on past those that are damaged."""
+        """Yield the spectra from row `start` on. Other threads decompress long spectra ahead of time."""
         if not self._file:
             raise ValueError(f"{self.path} has been closed")
         jobs = map(self._job, self._rows(max(start, 0), self._end))
         if self._reader.row_bytes < MIN_THREADED_BYTES:
             return (job() for job in jobs)
-        return _ahead(jobs, min(max(_AHEAD_BYTES // self._reader.row_bytes, 1), _AHEAD_SPECTRA))
+        return _run_ahead(jobs, min(max(_AHEAD_BYTES // self._reader.row_bytes, 1), _AHEAD_SPECTRA))
 
-    def _job(self, row: Row | DamagedSpectrum) -> _Job:
+    def _job(self, row: SpectrumRow | DamagedSpectrum) -> _Job:
         if isinstance(row, DamagedSpectrum):
             return lambda: row
         place = f"spectrum {row.seq}"
@@ -137,7 +144,7 @@ class Hdf5File(SpectrumFile):
         return job
 
 
-def _ahead(jobs: Iterator[_Job], depth: int) -> Generator[Spectrum | DamagedSpectrum]:
+def _run_ahead(jobs: Iterator[_Job], depth: int) -> Generator[Spectrum | DamagedSpectrum]:
     """Run up to `depth` jobs ahead of the consumer. libdeflate releases the GIL.
 
     One core is left to the consumer, which takes jobs itself whenever it would otherwise wait.
@@ -152,7 +159,7 @@ def _ahead(jobs: Iterator[_Job], depth: int) -> Generator[Spectrum | DamagedSpec
         while True:
             if len(pending) <= depth * 3 // 4:
                 more = itertools.islice(groups, depth + 1 - len(pending))
-                pending.extend((group, pool.submit(_run, group)) for group in more)
+                pending.extend((group, pool.submit(_run_group, group)) for group in more)
             if not pending:
                 break
             for place in range(1, len(pending)):
@@ -161,12 +168,12 @@ def _ahead(jobs: Iterator[_Job], depth: int) -> Generator[Spectrum | DamagedSpec
                 group, queued = pending[place]
                 if queued.cancel():
                     pending[place] = group, Future()
-                    pending[place][1].set_result(_run(group))
+                    pending[place][1].set_result(_run_group(group))
             yield from pending.popleft()[1].result()
     finally:
         for _, queued in pending:
             queued.cancel()
 
 
-def _run(group: list[_Job]) -> list[Spectrum | DamagedSpectrum]:
+def _run_group(group: list[_Job]) -> list[Spectrum | DamagedSpectrum]:
     return [job() for job in group]

@@ -1,4 +1,4 @@
-"""The HDF5 layout of IoniTOF, on current Ionicon instruments."""
+"""Describe a file in the HDF5 layout of IoniTOF, which current Ionicon instruments write."""
 
 from __future__ import annotations
 
@@ -9,19 +9,19 @@ import h5py
 import numpy as np
 
 from ptrstream.formats.hdf5.access import LIBRARY_ERRORS, number, numbers, positive, table, text
-from ptrstream.formats.hdf5.channels import groups_holding, read_channels
-from ptrstream.formats.hdf5.chunks import SampleReader, Written
-from ptrstream.formats.hdf5.ionitof_scale import Evidence, settle, window_sums
+from ptrstream.formats.hdf5.channels import groups_holding, reactor_channels, read_channels
+from ptrstream.formats.hdf5.chunks import SampleReader, WriteState
+from ptrstream.formats.hdf5.ionitof_scale import ScaleEvidence, infer_scale, window_sums
 from ptrstream.formats.hdf5.layout import (
-    Clock,
-    Layout,
+    FileLayout,
+    SpectrumTimes,
     duration_from_times,
-    first_timed,
+    first_times,
     spectra_shape,
     stored_axis,
 )
-from ptrstream.formats.hdf5.series import find_series
-from ptrstream.formats.hdf5.setups import Points, Setups, points
+from ptrstream.formats.hdf5.per_spectrum import find_per_spectrum
+from ptrstream.formats.hdf5.setups import MzFactors, SetupSelector, mz_factors
 from ptrstream.formats.peak_lists.read import peaks_from_table
 from ptrstream.model import MAX_PEAKS, Floats, InputError, MassAxis, Setup, Singles
 
@@ -30,17 +30,18 @@ _AXES = ("cycles", "bins")
 _SECONDS_1904_TO_1970 = 2_082_844_800
 
 
-def clock(file: h5py.File, timezone: tzinfo | None) -> Clock:
-    """IoniTOF stores UTC, so `timezone` plays no part."""
+def read_times(file: h5py.File, timezone: tzinfo | None) -> SpectrumTimes:
+    """Find the times of the spectra. IoniTOF stores UTC, so `timezone` is not used."""
     spectra_shape(file, SAMPLES, _AXES)
-    series = find_series(file, "SPECdata/Times", None)
+    series = find_per_spectrum(file, "SPECdata/Times", None)
     if series is None or series.width < 3:
         raise InputError("SPECdata/Times: missing, or not four numbers for each cycle")
-    return Clock(series, 2, -_SECONDS_1904_TO_1970 * 10**9, first_may_be_zero=False, step_ns=1_000)
+    return SpectrumTimes(series, 2, -_SECONDS_1904_TO_1970 * 10**9, first_may_be_zero=False, step_ns=1_000)
 
 
-def describe(file: h5py.File, run: str, timezone: tzinfo | None) -> Layout:
-    times = clock(file, timezone)
+def describe(file: h5py.File, run: str, timezone: tzinfo | None) -> FileLayout:
+    """Read everything that holds for the whole file."""
+    times = read_times(file, timezone)
     groups = [name for name in groups_holding(file, "Data", "Info") if name.startswith("AddTraces/")]
     channels = read_channels(file, groups, "Data", "Info", None)
     notes = list(channels.notes)
@@ -54,20 +55,22 @@ def describe(file: h5py.File, run: str, timezone: tzinfo | None) -> Layout:
     if duration_s is None:
         notes.append("the duration of a spectrum is not stored: 1 s stands in")
 
-    calibration = find_series(file, "CALdata/Spectrum", None)
+    calibration = find_per_spectrum(file, "CALdata/Spectrum", None)
     if calibration is not None and calibration.width != 2:
         calibration = None
-    mapped = _mapped_axis(file)
+    from_calibrants = _axis_from_calibrants(file)
     peaks = _peak_rows(file)
 
-    # Only the first spectrum is asked, as it is all that a live reader has.
-    first, samples = _first_sound(file, times)
-    axis = (calibration and stored_axis(*calibration.values(file, first, first + 1)[0].tolist())) or mapped
-    traces, basis = _raw_traces(file, first, len(peaks))
+    # The scale comes from the first spectrum only, because a live reader has no more than that.
+    first, samples = _first_readable(file, times)
+    axis = (
+        calibration and stored_axis(*calibration.values(file, first, first + 1)[0].tolist())
+    ) or from_calibrants
+    traces, scale_written = _raw_traces(file, first, len(peaks))
     windows = np.array([row[2:] for row in peaks]).reshape(-1, 2)
     sums = np.zeros(len(peaks)) if axis is None else window_sums(samples, axis, windows)
     dead_bins = dead_time_s / interval_s if dead_time_s and interval_s else None
-    scale = settle(Evidence(samples, sums, traces, duration_s or 1.0, extractions, dead_bins))
+    scale = infer_scale(ScaleEvidence(samples, sums, traces, duration_s or 1.0, extractions, dead_bins))
 
     base = Setup(
         detector=scale.detector,
@@ -76,11 +79,12 @@ def describe(file: h5py.File, run: str, timezone: tzinfo | None) -> Layout:
         dead_time_corrected=scale.corrected,
         scale_known=scale.known and duration_s is not None,
         peaks=peaks_from_table((*row, None, None) for row in peaks),
-        reactor_channels=channels.reactor(),
+        reactor_channels=reactor_channels(channels.reaction),
     )
+    # The fifth and sixth channels of the reaction group hold the numbers of the active settings.
     reagent_channel, transmission_channel = (*channels.reaction, *[None] * 6)[4:6]
     reagents, transmissions = _settings(file, "PTR-PrimaryIons"), _settings(file, "PTR-Transmission")
-    return Layout(
+    return FileLayout(
         name="ionitof",
         run=run,
         samples=SAMPLES,
@@ -90,16 +94,16 @@ def describe(file: h5py.File, run: str, timezone: tzinfo | None) -> Layout:
         extractions=extractions,
         ions_per_unit=scale.ions_per_unit,
         channels=channels,
-        setups=Setups(base, reagents, transmissions, reagent_channel, transmission_channel),
+        setups=SetupSelector(base, reagents, transmissions, reagent_channel, transmission_channel),
         notes=(*notes, *scale.notes),
-        axis=mapped if calibration is None else axis,
+        axis=from_calibrants if calibration is None else axis,
         calibration=calibration,
-        basis=Written.NO if duration_s is None else basis,
+        scale_written=WriteState.NO if duration_s is None else scale_written,
     )
 
 
-def _first_sound(file: h5py.File, times: Clock) -> tuple[int, Singles]:
-    """The first spectrum, or if that is damaged one of the next, so that the file is not lost with it."""
+def _first_readable(file: h5py.File, times: SpectrumTimes) -> tuple[int, Singles]:
+    """Return the row and samples of the first spectrum or, if that is damaged, of one of the next."""
     reader = SampleReader(file, SAMPLES)
 
     def read(row: int) -> tuple[int, Singles]:
@@ -107,9 +111,9 @@ def _first_sound(file: h5py.File, times: Clock) -> tuple[int, Singles]:
         return row, np.zeros(1, np.float32) if inflate is None else inflate()
 
     try:
-        return read(next((row for row, _ in first_timed(file, times)), 0))
+        return read(next((row for row, _ in first_times(file, times)), 0))
     except LIBRARY_ERRORS:
-        for row, _ in first_timed(file, times, 16)[1:]:
+        for row, _ in first_times(file, times, 16)[1:]:
             with contextlib.suppress(*LIBRARY_ERRORS):
                 return read(row)
         raise
@@ -120,12 +124,12 @@ def _seconds(file: h5py.File, name: str, per_second: float, longest_s: float) ->
     return seconds if 1e-13 <= seconds <= longest_s else None
 
 
-def _mapped_axis(file: h5py.File) -> MassAxis | None:
-    """The axis through the calibrants' bins."""
+def _axis_from_calibrants(file: h5py.File) -> MassAxis | None:
+    """Fit a mass axis to the stored m/z and sample index of the calibrants."""
     mapping = numbers(file, "CALdata/Mapping", 2)
     if mapping is None or mapping.shape[1] < 2:
         return None
-    pairs = np.array(points(mapping[:, 0], mapping[:, 1]))
+    pairs = np.array(mz_factors(mapping[:, 0], mapping[:, 1]))
     if len(pairs) < 2:
         return None
     design = np.c_[np.sqrt(pairs[:, 0]), np.ones(len(pairs))]
@@ -141,16 +145,16 @@ def _peak_rows(file: h5py.File) -> list[tuple[str, float, float, float]]:
     return [(text(a), number(b), number(c), number(d)) for a, b, c, d in info[1:5].T.tolist()]
 
 
-def _raw_traces(file: h5py.File, row: int, count: int) -> tuple[Floats, Written]:
-    series = find_series(file, "TRACEdata/TraceRaw", None, max_width=MAX_PEAKS)
+def _raw_traces(file: h5py.File, row: int, count: int) -> tuple[Floats, WriteState]:
+    series = find_per_spectrum(file, "TRACEdata/TraceRaw", None, max_width=MAX_PEAKS)
     if series is None or series.width != count:
-        return np.zeros(count), Written.YES
+        return np.zeros(count), WriteState.YES
     values, states = series.read(file, row, row + 1)
-    return values[0], Written(states[0])
+    return values[0], WriteState(states[0])
 
 
-def _settings(file: h5py.File, group: str) -> list[Points]:
+def _settings(file: h5py.File, group: str) -> list[MzFactors]:
     settings = numbers(file, f"{group}/Masses_Factors", 3)
     if settings is None or settings.shape[1] != 2:
         return []
-    return [points(masses, factors) for masses, factors in settings[:256]]
+    return [mz_factors(masses, factors) for masses, factors in settings[:256]]

@@ -1,4 +1,4 @@
-"""Ionicon's transmission and primary-ion settings, of which channels pick the active ones."""
+"""Choose among Ionicon's stored transmission and primary-ion settings. Two channels name the active ones."""
 
 from __future__ import annotations
 
@@ -11,26 +11,26 @@ import numpy as np
 
 from ptrstream.model import Floats, Reagent, Setup
 
-Points = tuple[tuple[float, float], ...]
+MzFactors = tuple[tuple[float, float], ...]
 _Item = TypeVar("_Item")
 _MAX_POINTS = 1_000
 
 
-def points(masses: Floats, factors: Floats) -> Points:
-    """Pairs of m/z and factor, without the zeros that pad the table or a repeat of an m/z."""
+def mz_factors(masses: Floats, factors: Floats) -> MzFactors:
+    """Return (m/z, factor) pairs, without the zeros that pad a table, and with each m/z only once."""
     used = (masses > 0) & (factors > 0) & np.isfinite(masses) & np.isfinite(factors)
     pairs = zip(masses[used][:_MAX_POINTS].tolist(), factors[used][:_MAX_POINTS].tolist(), strict=True)
     return tuple(dict(pairs).items())
 
 
-class Setups:
-    """Gives each spectrum its `Setup`: the same object until a setting changes."""
+class SetupSelector:
+    """This gives each spectrum its `Setup`, which is the same object until a setting changes."""
 
     def __init__(
         self,
         base: Setup,
-        reagents: Sequence[Points],
-        transmissions: Sequence[Points],
+        reagents: Sequence[MzFactors],
+        transmissions: Sequence[MzFactors],
         reagent_channel: str | None,
         transmission_channel: str | None,
     ) -> None:
@@ -41,6 +41,7 @@ class Setups:
         self.current = base
 
     def select(self, channels: Mapping[str, float]) -> Setup:
+        """Return the setup for a spectrum with these channel values."""
         indices = [channels[name] if name else None for name in self._channels]
         if indices != self._indices:
             self._indices = indices
@@ -52,7 +53,7 @@ class Setups:
 
 
 def _active(settings: Sequence[tuple[_Item, ...]], index: float | None) -> tuple[_Item, ...]:
-    """Setting `index`, from 0. If that names none, only a sole setting can stand in."""
+    """Return setting number `index`. If there is no such setting but only one in all, return that one."""
     filled = [setting for setting in settings if setting]
     if index is None:
         return filled[0] if filled else ()

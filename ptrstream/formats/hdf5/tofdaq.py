@@ -1,4 +1,4 @@
-"""The HDF5 layout of TofDaq: Tofwerk instruments, and Ionicon's PTR-TOF 8000 and Qi."""
+"""Describe a file in the HDF5 layout of TofDaq: Tofwerk instruments, and Ionicon's PTR-TOF 8000 and Qi."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from typing import Literal
 import h5py
 
 from ptrstream.formats.hdf5.access import attribute, number, numbers, positive, table, text
-from ptrstream.formats.hdf5.channels import Channels, groups_holding, read_channels
-from ptrstream.formats.hdf5.chunks import Written
-from ptrstream.formats.hdf5.layout import Clock, Layout, duration_from_times, spectra_shape
-from ptrstream.formats.hdf5.series import find_series
-from ptrstream.formats.hdf5.setups import Setups, points
+from ptrstream.formats.hdf5.channels import FileChannels, groups_holding, reactor_channels, read_channels
+from ptrstream.formats.hdf5.chunks import WriteState
+from ptrstream.formats.hdf5.layout import FileLayout, SpectrumTimes, duration_from_times, spectra_shape
+from ptrstream.formats.hdf5.per_spectrum import find_per_spectrum
+from ptrstream.formats.hdf5.setups import SetupSelector, mz_factors
 from ptrstream.formats.hdf5.tofdaq_axis import read_axis, recorded_ranges
 from ptrstream.formats.hdf5.tofdaq_time import read_clock
 from ptrstream.formats.peak_lists.read import peaks_from_table
@@ -26,11 +26,13 @@ _TDC = re.compile(r"TDC|Time ?Tagger|FAST ?Com|P788\d|MCS[68]|9353", re.IGNORECA
 _ADC = re.compile(r"ADC|ADQ|SP Devices|Acqiris|AP2[04]0|U108\dA|U53\d\dA|SA2\d0|Ndigo", re.IGNORECASE)
 
 
-def clock(file: h5py.File, timezone: tzinfo | None) -> Clock:
+def read_times(file: h5py.File, timezone: tzinfo | None) -> SpectrumTimes:
+    """Find the times of the spectra. `timezone` is for old files, whose start time has no zone."""
     return read_clock(file, spectra_shape(file, SAMPLES, _AXES)[1], timezone)
 
 
-def describe(file: h5py.File, run: str, timezone: tzinfo | None) -> Layout:
+def describe(file: h5py.File, run: str, timezone: tzinfo | None) -> FileLayout:
+    """Read everything that holds for the whole file."""
     _, bufs, segments, length = spectra_shape(file, SAMPLES, _AXES)
     times = read_clock(file, bufs, timezone)
     stored = read_axis(file, bufs, length)
@@ -38,12 +40,13 @@ def describe(file: h5py.File, run: str, timezone: tzinfo | None) -> Layout:
     channels = read_channels(file, groups, "TwData", "TwInfo", bufs)
     notes = list(channels.notes)
 
-    extractions, duration_s = _exposure(file, segments)
+    extractions, duration_s = _extractions_and_duration(file, segments)
     duration_s = duration_s or duration_from_times(file, times)
     interval_s = positive(file, "FullSpectra", "SampleInterval")
     if interval_s is not None and not 1e-13 <= interval_s <= 1e-3:
         interval_s = None
     single_ion = positive(file, "FullSpectra", "Single Ion Signal")
+    # The samples are in mV, and the signal of a single ion is in mV ns.
     ions_per_unit = interval_s * 1e9 / single_ion if interval_s and single_ion else None
 
     if ions_per_unit is None:
@@ -64,9 +67,9 @@ def describe(file: h5py.File, run: str, timezone: tzinfo | None) -> Layout:
         scale_known=ions_per_unit is not None and duration_s is not None,
         recorded=None if stored.positions is None else recorded_ranges(stored.positions),
         peaks=_peaks(file),
-        reactor_channels=channels.reactor(),
+        reactor_channels=reactor_channels(channels.reaction),
     )
-    return Layout(
+    return FileLayout(
         name="tofdaq",
         run=run,
         samples=SAMPLES,
@@ -80,14 +83,14 @@ def describe(file: h5py.File, run: str, timezone: tzinfo | None) -> Layout:
         notes=tuple(notes),
         axis=stored.fixed,
         calibration=stored.per_write,
-        saturation=find_series(file, "FullSpectra/SaturationWarning", bufs, scalar=True),
+        saturation=find_per_spectrum(file, "FullSpectra/SaturationWarning", bufs, scalar=True),
         positions=stored.positions,
-        basis=Written.NO if duration_s is None else Written.YES,
+        scale_written=WriteState.NO if duration_s is None else WriteState.YES,
     )
 
 
-def _exposure(file: h5py.File, segments: int) -> tuple[int | None, float | None]:
-    """The extractions in a spectrum and the seconds that they take."""
+def _extractions_and_duration(file: h5py.File, segments: int) -> tuple[int | None, float | None]:
+    """Return the number of extractions in a spectrum, and the seconds that they take."""
     waveforms = positive(file, "/", "NbrWaveforms")
     blocks = (positive(file, "/", "NbrBlocks") or 1) * (positive(file, "/", "NbrMemories") or 1)
     period_ns = positive(file, "TimingData", "TofPeriod")
@@ -113,6 +116,7 @@ def _detector(file: h5py.File) -> Literal["tdc", "adc"] | None:
 
 
 def _peaks(file: h5py.File) -> tuple[Peak, ...]:
+    """Read TofDaq's peak table, and add the multipliers and rate constants of Ionicon's table."""
     listed = table(file, "PeakData/PeakTable")
     ionicon = numbers(file, "PTR-Peaktable/Data", 2)
     columns = [] if ionicon is None or len(ionicon) < 6 else ionicon[:6, : MAX_PEAKS + 1].T.tolist()
@@ -138,10 +142,10 @@ def _peaks(file: h5py.File) -> tuple[Peak, ...]:
     return peaks_from_table(merged)
 
 
-def _setups(file: h5py.File, base: Setup, channels: Channels) -> Setups:
+def _setups(file: h5py.File, base: Setup, channels: FileChannels) -> SetupSelector:
     curve = numbers(file, "PTR-Transmission/Data", 2)
-    transmissions = [] if curve is None or curve.shape[1] < 2 else [points(curve[:, 0], curve[:, 1])]
+    transmissions = [] if curve is None or curve.shape[1] < 2 else [mz_factors(curve[:, 0], curve[:, 1])]
     settings = numbers(file, "PTR-PrimaryIonSettings/Data", 2)
-    reagents = [] if settings is None else [points(c[:-1:2], c[1::2]) for c in settings.T[:256]]
+    reagents = [] if settings is None else [mz_factors(c[:-1:2], c[1::2]) for c in settings.T[:256]]
     index = next((name for name in channels.reaction if name.lower().startswith("primion")), None)
-    return Setups(base, reagents, transmissions, index, None)
+    return SetupSelector(base, reagents, transmissions, index, None)

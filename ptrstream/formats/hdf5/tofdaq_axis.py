@@ -1,4 +1,8 @@
-"""The stored mass axis of a TofDaq file, and the true sample indices of a trimmed copy."""
+"""Read the stored mass axis of a TofDaq file.
+
+A trimmed copy of a file keeps only some ranges of samples. Their true sample indices are recovered here from
+the stored m/z of each sample. The limits for that are empirical.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ import numpy as np
 
 from ptrstream.formats.hdf5.access import attribute, number, numbers, positive
 from ptrstream.formats.hdf5.layout import BLOCK_ROWS, stored_axis
-from ptrstream.formats.hdf5.series import Series, find_series
+from ptrstream.formats.hdf5.per_spectrum import PerSpectrumDataset, find_per_spectrum
 from ptrstream.model import MAX_PEAKS, MAX_SAMPLES, Floats, InputError, Ints, MassAxis
 
 _GROUP = "FullSpectra"
@@ -17,17 +21,21 @@ _SURELY_CUT_SAMPLES = 1_000
 
 
 class StoredAxis(NamedTuple):
+    """What a file says about its mass axis."""
+
     fixed: MassAxis | None
-    per_write: Series | None
+    per_write: PerSpectrumDataset | None
     positions: Ints | None
+    """In a trimmed copy, the true index of each stored sample."""
 
 
 def read_axis(file: h5py.File, bufs: int, length: int) -> StoredAxis:
+    """Read the mass axis. A write has `bufs` spectra, and a spectrum has `length` stored samples."""
     mode = number(attribute(file, _GROUP, "MassCalibMode") or 0)
     p1, p2, p3 = (number(attribute(file, _GROUP, f"MassCalibration p{n}")) for n in (1, 2, 3))
     fixed = stored_axis(p1, p2) if mode == 0 else stored_axis(p1, p2, p3) if mode == 2 else None
 
-    per_write = find_series(file, f"{_GROUP}/MassCalibration", bufs)
+    per_write = find_per_spectrum(file, f"{_GROUP}/MassCalibration", bufs)
     if per_write is not None and (mode, per_write.width) not in ((0, 2), (2, 3)):
         per_write = None
     if fixed is None and per_write is not None:
@@ -40,10 +48,13 @@ def read_axis(file: h5py.File, bufs: int, length: int) -> StoredAxis:
     if fixed is not None:
         return StoredAxis(fixed, per_write, _positions(file, fixed, mz))
     positions = _positions_by_spacing(mz)
-    return StoredAxis(_fit(np.arange(length) if positions is None else positions, mz), per_write, positions)
+    return StoredAxis(
+        _fit_axis(np.arange(length) if positions is None else positions, mz), per_write, positions
+    )
 
 
 def recorded_ranges(positions: Ints) -> tuple[tuple[int, int], ...]:
+    """Turn rising sample indices into (start, stop) ranges."""
     breaks = np.flatnonzero(np.diff(positions) > 1)
     if len(breaks) >= MAX_PEAKS:
         raise InputError(f"{_GROUP}/MassAxis: cut into more than {MAX_PEAKS:,} ranges")
@@ -51,13 +62,16 @@ def recorded_ranges(positions: Ints) -> tuple[tuple[int, int], ...]:
     return tuple(zip(starts.tolist(), (lasts + 1).tolist(), strict=True))
 
 
-def _rises(mz: Floats) -> bool:
+def _is_increasing(mz: Floats) -> bool:
     return len(mz) > 2 and 0 <= mz[0] < mz[-1] < 1e9 and bool((mz[1:] > mz[:-1]).all())
 
 
 def _positions(file: h5py.File, axis: MassAxis, mz: Floats) -> Ints | None:
-    """None unless samples were cut out. A later recalibration alone must not pass for a cut."""
-    if not _rises(mz):
+    """Return the true index of each sample at `mz`, or None if no samples were cut out.
+
+    A later recalibration also shifts the indices, and must not be taken for a cut.
+    """
+    if not _is_increasing(mz):
         return None
     index = axis.index(mz)
     steps = np.diff(index)
@@ -76,29 +90,29 @@ def _positions(file: h5py.File, axis: MassAxis, mz: Floats) -> Ints | None:
             shortened = stripped and np.abs(index - np.rint(index)).max() < 0.25
         if not shortened and index[0] < _SURELY_CUT_SAMPLES:
             return None
-    return _accumulate(max(round(index[0]), 0), steps)
+    return _indices_from_steps(max(round(index[0]), 0), steps)
 
 
 def _positions_by_spacing(mz: Floats) -> Ints | None:
-    """Without a calibration the gaps still show, as long steps in the square root of m/z."""
-    if not _rises(mz):
+    """Like `_positions`, without a calibration. A cut shows as a long step in the square root of m/z."""
+    if not _is_increasing(mz):
         return None
     steps = np.diff(np.sqrt(mz))
     usual = steps < 1.5 * np.median(steps)
     if (steps < 3 * np.median(steps))[len(steps) // 100 :].all():
         return None
-    return _accumulate(0, steps / steps[usual].mean())
+    return _indices_from_steps(0, steps / steps[usual].mean())
 
 
-def _accumulate(first: int, steps: Floats) -> Ints:
+def _indices_from_steps(first: int, steps: Floats) -> Ints:
     positions: Floats = first + np.r_[0.0, np.cumsum(np.maximum(np.rint(steps), 1))]
     if positions[-1] >= MAX_SAMPLES:
         raise InputError(f"{_GROUP}/MassAxis: spans more than the limit of {MAX_SAMPLES:,} samples")
     return positions.astype(np.int64)
 
 
-def _fit(index: Ints, mz: Floats) -> MassAxis | None:
-    """Least squares for ``index = a * mz**exponent + b``, by Gauss-Newton from the square root."""
+def _fit_axis(index: Ints, mz: Floats) -> MassAxis | None:
+    """Fit ``index = a * mz**exponent + b`` by Gauss-Newton steps, starting from an exponent of 0.5."""
     # Before the flight starts the stored m/z is zero or mirrored, and no ion is lighter than 1.
     usable = np.flatnonzero((mz >= 1) & (mz < 1e9) & np.r_[False, mz[1:] > mz[:-1]])
     if len(usable) < 10:

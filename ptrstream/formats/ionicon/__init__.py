@@ -1,1 +1,1 @@
-"""The MQTT messages of an IoniTOF server."""
+"""Decode the MQTT messages of an IoniTOF server."""

@@ -1,4 +1,4 @@
-"""The binary message in which IoniTOF publishes one cycle: a flattened LabVIEW cluster, big-endian."""
+"""Decode the message in which IoniTOF publishes one cycle. It is a flattened, big-endian LabVIEW cluster."""
 
 from __future__ import annotations
 
@@ -22,7 +22,9 @@ _MAX_NAME = 256
 _MAX_CALIBRANTS = 1_000
 
 
-class Group(NamedTuple):
+class ChannelGroup(NamedTuple):
+    """The names and units of one group of channels."""
+
     name: str
     names: tuple[str, ...]
     units: tuple[str, ...]
@@ -30,28 +32,31 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Cycle:
+    """One spectrum with everything that IoniTOF sends beside it."""
+
     number: int
-    """Counts from 1 through a measurement, across its files."""
+    """It counts from 1 through a measurement, across its files."""
     time_ns: int
     elapsed_s: float
     samples: Singles
     centres_mz: Floats
     traces_cps: Floats
     """The vendor's raw trace for each centre; both are empty if they do not fit together."""
-    groups: tuple[Group, ...]
+    groups: tuple[ChannelGroup, ...]
     values: tuple[Floats, ...]
-    """Of each group."""
+    """The channel values of each group."""
     calibrants_mz: Floats
     calibrant_bins: Floats
     parameters: Floats
+    """The parameters of the stored mass axis, whose form is given by `mode`."""
     mode: int
 
 
 def read_cycle(payload: bytes) -> Cycle | None:
-    """None for an idle cycle. Bytes after the known parts are ignored."""
+    """Decode a message, or return None for an idle cycle. Bytes after the known parts are ignored."""
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise InputError(f"{len(payload):,} bytes are more than the limit of {MAX_PAYLOAD_BYTES:,}")
-    data = _Cursor(payload)
+    data = _PayloadReader(payload)
     _, number, since_1904_s, elapsed_s = data.take(">f8", 6)[:4].tolist()
     if number == 0:
         return None
@@ -88,7 +93,7 @@ def read_cycle(payload: bytes) -> Cycle | None:
     )
 
 
-def _traces(data: _Cursor) -> tuple[Floats, Floats]:
+def _traces(data: _PayloadReader) -> tuple[Floats, Floats]:
     data.part = "traces"
     data.take(">f8", 6)
     table = data.table(">f4")
@@ -100,11 +105,11 @@ def _traces(data: _Cursor) -> tuple[Floats, Floats]:
     return (_floats(centres), _floats(raw)) if raw.size == centres.size else (np.zeros(0), np.zeros(0))
 
 
-def _channels(data: _Cursor) -> tuple[tuple[Group, ...], tuple[Floats, ...]]:
+def _channels(data: _PayloadReader) -> tuple[tuple[ChannelGroup, ...], tuple[Floats, ...]]:
     data.part = "channels"
     groups, values, room = [], [], MAX_CHANNELS
     for _ in range(data.count(_MAX_GROUPS)):
-        group = Group(data.string(), data.strings(), data.strings())
+        group = ChannelGroup(data.string(), data.strings(), data.strings())
         numbers = data.array(">f4", MAX_CHANNELS)
         if (room := room - len(group.names)) < 0:
             raise InputError(f"channels: more than the limit of {MAX_CHANNELS:,}")
@@ -122,8 +127,8 @@ def _floats(numbers: NDArray[Any]) -> Floats:
         return numbers.astype(np.float64)
 
 
-class _Cursor:
-    """Gives views of the payload, so that no count in it can cause an allocation."""
+class _PayloadReader:
+    """This reads a payload from start to end. It returns views, so a wrong count allocates nothing."""
 
     def __init__(self, payload: bytes) -> None:
         self.part = "times"

@@ -1,4 +1,4 @@
-"""The retained JSON message with IoniTOF's primary-ion and transmission settings."""
+"""Decode the retained JSON message with IoniTOF's primary-ion and transmission settings."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ptrstream.formats.hdf5.setups import Points, points
+from ptrstream.formats.hdf5.setups import MzFactors, mz_factors
 from ptrstream.model import InputError
 
 SETTINGS_TOPIC = "PTR-Instrument/Act/PTR_CalcConzInfo"
@@ -16,14 +16,15 @@ MAX_SETTINGS_BYTES = 1 << 20
 _MAX_SETTINGS = 256
 
 
-class Settings(NamedTuple):
-    """Unused places stay in as empty settings, since channels pick one by its index."""
+class IoniconSettings(NamedTuple):
+    """All stored settings. Unused ones stay in as empty entries, since a channel selects by index."""
 
-    reagents: tuple[Points, ...] = ()
-    transmissions: tuple[Points, ...] = ()
+    reagents: tuple[MzFactors, ...] = ()
+    transmissions: tuple[MzFactors, ...] = ()
 
 
-def read_settings(payload: bytes) -> Settings:
+def read_settings(payload: bytes) -> IoniconSettings:
+    """Decode a message, or raise InputError."""
     if len(payload) > MAX_SETTINGS_BYTES:
         raise InputError(f"{len(payload):,} bytes are more than the limit of {MAX_SETTINGS_BYTES:,}")
     try:
@@ -35,7 +36,7 @@ def read_settings(payload: bytes) -> Settings:
     reagents, transmissions = _member(value, "PISets", "PiSets"), _member(value, "TransSets", "Transsets")
     if reagents is None and transmissions is None:
         raise InputError("has neither PISets.PiSets nor TransSets.Transsets under DataElement.Value")
-    return Settings(
+    return IoniconSettings(
         _table(reagents, "PiSets", "PriIonSetMasses", "PriIonSetMultiplier"),
         _table(transmissions, "Transsets", "Mass", "Value"),
     )
@@ -47,7 +48,7 @@ def _member(content: Any, *path: str) -> Any:
     return content
 
 
-def _table(rows: Any, place: str, masses_key: str, factors_key: str) -> tuple[Points, ...]:
+def _table(rows: Any, place: str, masses_key: str, factors_key: str) -> tuple[MzFactors, ...]:
     if rows is None:
         return ()
     if not isinstance(rows, list) or len(rows) > _MAX_SETTINGS:
@@ -60,7 +61,7 @@ def _table(rows: Any, place: str, masses_key: str, factors_key: str) -> tuple[Po
         size = min(len(masses), len(factors))
         if any(masses[size:]):
             raise InputError(f"{place}[{index}]: {factors_key} is shorter than {masses_key}")
-        settings.append(points(np.array(masses[:size], float), np.array(factors[:size], float)))
+        settings.append(mz_factors(np.array(masses[:size], float), np.array(factors[:size], float)))
     return tuple(settings)
 
 

@@ -1,1 +1,1 @@
-"""Thermo RAW and mzML files."""
+"""Read Thermo RAW and mzML files, and write mzML."""

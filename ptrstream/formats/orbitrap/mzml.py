@@ -1,4 +1,8 @@
-"""mzML files, through pyteomics, with no use of the network."""
+"""Read mzML files, without any use of the network.
+
+pyteomics finds the spectra in a file and decodes their arrays. Each spectrum is parsed on its own, so that
+damage in one costs only that one.
+"""
 
 from __future__ import annotations
 
@@ -13,27 +17,23 @@ from typing import Any, Literal
 import numpy as np
 
 from ptrstream._support.child_process import heartbeat
-from ptrstream.formats.orbitrap.scans import Scan, ScanFile, at_200, durations_s, library
+from ptrstream.formats.orbitrap.scans import (
+    Scan,
+    ScanFile,
+    import_library,
+    resolution_at_200_mz,
+    scan_durations_s,
+)
 from ptrstream.model import InputError
 
 _ENDING = re.compile(rb"</(\w+:)?(indexedmzML|mzML)\s*>\s*(<!--.*-->\s*)?\Z", re.DOTALL)
-_MOST_BYTES = 2**28
+_MAX_SPECTRUM_BYTES = 2**28
 _SECONDS = {"second": 1.0, "minute": 60.0, "millisecond": 1e-3, "hour": 3600.0}
 _UNITS = {"UO:0000010": "second", "UO:0000031": "minute", "UO:0000028": "millisecond", "UO:0000032": "hour"}
+_DTYPES = {"32-bit float": "<f4", "64-bit float": "<f8", "32-bit integer": "<i4", "64-bit integer": "<i8"}
 
-
-class _NoVocabulary:
-    """Given none, pyteomics downloads the PSI-MS vocabulary. A file names its terms itself."""
-
-    def __getitem__(self, accession: str) -> Any:
-        return _Term(_UNITS.get(accession, accession))
-
-
-class _Term:
-    relationship = ()
-
-    def __init__(self, name: str) -> None:
-        self.name = name
+_Terms = dict[str, dict[str, str]]
+"""The parameters of an XML element by name. Each is the attributes of a ``cvParam`` or ``userParam``."""
 
 
 class MzmlFile(ScanFile):
@@ -50,8 +50,8 @@ class MzmlScans:
     """The `ScanReader` for mzML."""
 
     def __init__(self, path: Path) -> None:
-        # Now, so that a missing extra is told before any file is taken for sound.
-        self._library = library("pyteomics.mzml")
+        # It is imported now, so that a missing library is reported before the file counts as readable.
+        self._pyteomics = import_library("pyteomics.mzml")
         self._handle = path.open("rb")
         try:
             self._handle.seek(max(os.fstat(self._handle.fileno()).st_size - 4096, 0))
@@ -63,9 +63,13 @@ class MzmlScans:
             raise
 
     def _read_head(self) -> None:
+        """Read what comes before the spectra: the instrument model, the shared terms and the start time."""
         self._handle.seek(0)
         self._model = ""
-        parser = library("lxml.etree").iterparse(
+        self._etree = import_library("lxml.etree")
+        self._groups: dict[str, _Terms] = {}
+        groups = []
+        parser = self._etree.iterparse(
             self._handle, events=("start",), resolve_entities=False, no_network=True, huge_tree=True
         )
         for _, element in parser:
@@ -74,7 +78,10 @@ class MzmlScans:
             tag = element.tag.rpartition("}")[2]
             if tag == "cvParam" and re.search("orbitrap|ltq|exactive", name := element.get("name", ""), re.I):
                 self._model += f"{name} "
+            elif tag == "referenceableParamGroup":
+                groups.append(element)
             elif tag == "run":
+                self._groups = {group.get("id"): self._terms(group) for group in groups}
                 stamp = element.get("startTimeStamp", "").strip()
                 self.start_guessed = not stamp
                 if not stamp:
@@ -89,59 +96,105 @@ class MzmlScans:
 
     def list_scans(self) -> None:
         self._handle.seek(0)
-        self._reader = self._library.MzML(
-            self._handle,
-            read_schema=False,
-            use_index=True,
-            decode_binary=False,
-            huge_tree=True,
-            cv=_NoVocabulary(),
+        # Without `cv`, pyteomics would download the PSI-MS vocabulary. It is not needed for the index.
+        self._reader = self._pyteomics.MzML(
+            self._handle, read_schema=False, use_index=True, huge_tree=True, cv={}
         )
-        self._etree = library("lxml.etree")
         index = self._reader.index
         starts = sorted(index["spectrum"].values()) if "spectrum" in index else []
-        places = list(itertools.pairwise([*starts, os.fstat(self._handle.fileno()).st_size]))
-        offsets_s, surveys = [], []
-        for place in places:
+        byte_ranges = list(itertools.pairwise([*starts, os.fstat(self._handle.fileno()).st_size]))
+        offsets_s, are_ms1 = [], []
+        for byte_range in byte_ranges:
             heartbeat()
             try:
-                fields = self._fields(place, arrays=False)
-                offset_s, survey = _offset_s(fields), _is_survey(fields)
+                spectrum = self._parse(byte_range, arrays=False)
+                offset_s, is_ms1 = _offset_s(self._scan_terms(spectrum)), self._is_ms1(spectrum)
             except Exception:  # The damage is reported when this scan's turn comes.
-                offset_s, survey = math.nan, True
+                offset_s, is_ms1 = math.nan, True
             offsets_s.append(offset_s)
-            surveys.append(survey)
-        rows = zip(places, offsets_s, durations_s(offsets_s), surveys, strict=True)
-        self._rows = [(place, offset_s, duration_s) for place, offset_s, duration_s, survey in rows if survey]
-        others = len(places) - len(self._rows)
+            are_ms1.append(is_ms1)
+        rows = zip(byte_ranges, offsets_s, scan_durations_s(offsets_s), are_ms1, strict=True)
+        self._rows = [
+            (byte_range, offset_s, duration_s) for byte_range, offset_s, duration_s, is_ms1 in rows if is_ms1
+        ]
+        others = len(byte_ranges) - len(self._rows)
         self.notes: tuple[str, ...] = (
             (f"{others:,} scans are not MS1 scans of the Orbitrap and are left out",) if others else ()
         )
 
-    def _fields(self, place: tuple[int, int], *, arrays: bool = True) -> Any:
-        """`get_by_id` reads past a short spectrum, fails, and then parses the file from its start."""
-        start, end = place
+    def _parse(self, byte_range: tuple[int, int], *, arrays: bool = True) -> Any:
+        """Return the XML element of one spectrum.
+
+        `get_by_id` of pyteomics reads past a short spectrum, fails, and then parses the file from its start.
+        """
+        start, end = byte_range
         self._handle.seek(start)
-        text, closing, _ = self._handle.read(min(end - start, _MOST_BYTES)).partition(b"</spectrum>")
+        text, closing, _ = self._handle.read(min(end - start, _MAX_SPECTRUM_BYTES)).partition(b"</spectrum>")
         if not arrays:
             text = text.partition(b"<binaryDataArrayList")[0]
         parser = self._etree.XMLParser(resolve_entities=False, huge_tree=True, remove_comments=True)
-        return self._reader._get_info_smart(self._etree.fromstring(text + closing, parser))
+        return self._etree.fromstring(text + closing, parser)
+
+    def _terms(self, element: Any) -> _Terms:
+        """Return an element's own parameters, and those of the shared groups that it refers to."""
+        terms = {
+            term.attrib["name"]: dict(term.attrib)
+            for term in element.iterchildren("{*}cvParam", "{*}userParam")
+        }
+        for reference in element.iterchildren("{*}referenceableParamGroupRef"):
+            terms |= self._groups[reference.get("ref")]
+        return terms
+
+    def _scan_terms(self, spectrum: Any) -> _Terms:
+        scan = spectrum.find("{*}scanList/{*}scan")
+        return {} if scan is None else self._terms(scan)
+
+    def _is_ms1(self, spectrum: Any) -> bool:
+        # The ion trap (ITMS) of a hybrid instrument also makes MS1 scans, at unit resolution.
+        if _text(self._scan_terms(spectrum), "filter string").startswith("ITMS"):
+            return False
+        terms = self._terms(spectrum)
+        if "ms level" in terms:
+            return int(float(_text(terms, "ms level"))) == 1
+        return "MSn spectrum" not in terms and spectrum.find("{*}precursorList") is None
+
+    def _array(self, spectrum: Any, name: str) -> Any:
+        count = int(spectrum.get("defaultArrayLength", -1))
+        if not count:
+            return ()
+        for array in spectrum.iterfind("{*}binaryDataArrayList/{*}binaryDataArray"):
+            if name in (terms := self._terms(array)):
+                break
+        else:
+            raise InputError(f"it has no {name}")
+        supported = self._reader.compression_type_map
+        for term in terms:
+            # Without a decoder for them, pyteomics would take such bytes for plain floats.
+            if term not in supported and re.search("numpress|zstd|truncation.*compression", term, re.I):
+                raise InputError(f"{term[:80]!r} is not supported; convert with zlib or no compression")
+        compression = next((term for term in terms if term in supported), "no compression")
+        dtype = next((_DTYPES[term] for term in terms if term in _DTYPES), "<f8")
+        encoded = (array.findtext("{*}binary") or "").strip()
+        values = self._reader.decode_data_array(encoded, compression, dtype) if encoded else np.zeros(0)
+        if count > 0 and len(values) != count:
+            raise InputError(f"its {name} has {len(values):,} values, not the {count:,} stated")
+        return values
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def read(self, seq: int) -> Scan:
-        place, offset_s, duration_s = self._rows[seq]
-        fields = self._fields(place)
-        mz, intensity = _array(fields, "m/z array"), _array(fields, "intensity array")
-        stated = {**fields, **_scan(fields)}
-        resolution = stated.get("mass resolving power", stated.get("mass resolution"))
-        resolution = float(resolution) if isinstance(resolution, int | float) else None
-        # mzML has no term for it, so this is known only of the files that replay and simulate write.
-        if isinstance(own_s := stated.get("scan duration"), float) and 1e-6 < own_s < 1e6:
-            duration_s = float(own_s)
-        centroided = "centroid spectrum" in fields or _stand_apart(mz)
+        byte_range, offset_s, duration_s = self._rows[seq]
+        spectrum = self._parse(byte_range)
+        mz, intensity = self._array(spectrum, "m/z array"), self._array(spectrum, "intensity array")
+        stated = self._terms(spectrum) | self._scan_terms(spectrum)
+        resolution = _number(
+            stated, "mass resolving power" if "mass resolving power" in stated else "mass resolution"
+        )
+        # mzML has no term for the duration. Only the files that replay and simulate write state it.
+        if (own_s := _number(stated, "scan duration")) and 1e-6 < own_s < 1e6:
+            duration_s = own_s
+        centroided = "centroid spectrum" in stated or _looks_centroided(mz)
         return Scan(
             offset_s,
             duration_s,
@@ -149,32 +202,31 @@ class MzmlScans:
             mz,
             intensity,
             centroided,
-            at_200(resolution, self._model),
+            resolution_at_200_mz(resolution, self._model),
         )
 
     def close(self) -> None:
         self._handle.close()
 
 
-def _scan(fields: Any) -> Any:
-    return (fields.get("scanList", {}).get("scan") or [{}])[0]
+def _text(terms: _Terms, name: str) -> str:
+    return terms.get(name, {}).get("value", "")
 
 
-def _is_survey(fields: Any) -> bool:
-    if str(_scan(fields).get("filter string", "")).startswith("ITMS"):
-        return False
-    if "ms level" in fields:
-        return int(fields["ms level"]) == 1
-    return not {"MSn spectrum", "precursorList", "wavelength array"} & fields.keys()
+def _number(terms: _Terms, name: str) -> float | None:
+    try:
+        return float(_text(terms, name))
+    except ValueError:
+        return None
 
 
-def _offset_s(fields: Any) -> float:
-    time = _scan(fields)["scan start time"]
-    return float(time) * _SECONDS[time.unit_info]
+def _offset_s(scan: _Terms) -> float:
+    time = scan["scan start time"]
+    return float(time["value"]) * _SECONDS[time.get("unitName") or _UNITS[time["unitAccession"]]]
 
 
-def _polarity(stated: Any) -> Literal[1, -1]:
-    words = str(stated.get("filter string", "")).split()
+def _polarity(stated: _Terms) -> Literal[1, -1]:
+    words = _text(stated, "filter string").split()
     if "negative scan" in stated:
         return -1
     if "positive scan" in stated or "+" in words:
@@ -184,25 +236,14 @@ def _polarity(stated: Any) -> Literal[1, -1]:
     raise InputError("its polarity is not stated")
 
 
-def _stand_apart(mz: Any) -> bool:
-    """Some converters call centroids a profile. In a true one, most steps are short or even."""
+def _looks_centroided(mz: Any) -> bool:
+    """Recognise centroids that a converter has called a profile.
+
+    In a true profile, at least a third of the steps in m/z are short (under 50 ppm) or even (within 5%).
+    These limits are empirical.
+    """
     values = np.sort(np.asarray(mz, np.float64))
     steps = np.diff(values)
     short = np.count_nonzero(steps < 5e-5 * values[1:])
     even = np.count_nonzero(np.abs(np.diff(steps)) < 0.05 * steps[1:])
     return bool(max(short, even) < len(values) / 3)
-
-
-def _array(fields: Any, name: str) -> Any:
-    count = int(fields.get("defaultArrayLength", -1))
-    if not count:
-        return ()
-    if name not in fields:
-        raise InputError(f"it has no {name}")
-    # Without a decoder for them, pyteomics would take such bytes for plain floats.
-    if unknown := [key for key in fields if re.search("numpress|zstd|truncation.*compression", key, re.I)]:
-        raise InputError(f"{unknown[0][:80]!r} is not supported; convert with zlib or no compression")
-    values = fields[name].decode()
-    if count > 0 and len(values) != count:
-        raise InputError(f"its {name} has {len(values):,} values, not the {count:,} stated")
-    return values

@@ -1,4 +1,4 @@
-"""Sparse spectra as mzML files, each of which appears under its name only when it is complete."""
+"""Write sparse spectra as mzML. Each file appears under its name only when it is complete."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _SECOND = ' unitCvRef="UO" unitAccession="UO:0000010" unitName="second"'
 
 
 def write_file(path: Path, spectra: Iterable[Spectrum]) -> int:
-    """Returns the number of spectra."""
+    """Write the spectra to one file, and return their number."""
     count, start_us, zoned = 0, 0, True
     # The head states the number of spectra, which is known only at the end.
     # The output comes first: on Windows, tempfile hangs in a folder that may not be written.
@@ -55,7 +55,10 @@ def write_file(path: Path, spectra: Iterable[Spectrum]) -> int:
 
 
 def write_folder(folder: Path, spectra: Iterable[Spectrum], per_file: int | None) -> int:
-    """A file for each run, or part of one, in dated subfolders. Returns the number of spectra."""
+    """Write files of up to `per_file` spectra of one run into dated subfolders.
+
+    Return the number of spectra.
+    """
     count = 0
     for run, group in itertools.groupby(spectra, lambda spectrum: spectrum.run):
         scans = iter(group)

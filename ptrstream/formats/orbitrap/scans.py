@@ -1,4 +1,4 @@
-"""What the readers of Orbitrap files share: survey scans as a sequence of sparse spectra."""
+"""What the readers of Orbitrap files share: they give the MS1 scans as sparse spectra."""
 
 from __future__ import annotations
 
@@ -21,13 +21,14 @@ from ptrstream.formats.spectrum_file import SpectrumFile, raise_if_damaged
 from ptrstream.model import MAX_SAMPLES, NO_FLAGS, Flag, InputError, Setup, Spectrum
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_LONGEST_S = 1e8
+_MAX_OFFSET_S = 1e8
 
 
 class Scan(NamedTuple):
-    """One survey scan as a file states it, unchecked."""
+    """One MS1 scan as a file states it, not yet checked."""
 
     offset_s: float
+    """The time since the start of the file."""
     duration_s: float
     polarity: Literal[1, -1]
     mz: Any
@@ -37,15 +38,15 @@ class Scan(NamedTuple):
 
 
 class ScanReader(Protocol):
-    """A reader of one format."""
+    """This gets the scans out of a file of one format, through that format's library."""
 
     start: datetime
-    """Without a zone where the file gives only the instrument's clock."""
+    """It has no zone if the file gives only the time on the instrument's clock."""
     start_guessed: bool
     notes: tuple[str, ...]
 
     def list_scans(self) -> None:
-        """Needed before all but `start` and `close`."""
+        """Go through the file and list its MS1 scans. Only `start` and `close` work before this."""
 
     def __len__(self) -> int: ...
 
@@ -68,7 +69,7 @@ class ScanFile(SpectrumFile):
             scans.list_scans()
             if not len(scans):
                 raise InputError("no full spectra (MS1 scans) were recorded in this file")
-            self.start_ns, self._flags = _start(scans.start, timezone)
+            self.start_ns, self._flags = _start_ns_and_flags(scans.start, timezone)
             self.notes = scans.notes
             self._flags |= Flag.TIME_ZONE_ASSUMED if scans.start_guessed else NO_FLAGS
             if scans.start_guessed:
@@ -91,7 +92,7 @@ class ScanFile(SpectrumFile):
     def read_start_ns(cls, path: Path, timezone: tzinfo | None) -> int:
         _check_not_empty(path)
         with contextlib.closing(cls.open_scans(path)) as scans:
-            return _start(scans.start, timezone)[0]
+            return _start_ns_and_flags(scans.start, timezone)[0]
 
     def close(self) -> None:
         self._closed = True
@@ -115,7 +116,7 @@ class ScanFile(SpectrumFile):
             raise InputError(f"it has more points than the limit of {MAX_SAMPLES:,}")
         if not (np.isfinite(mz).all() and (mz > 0).all() and np.isfinite(samples).all()):
             raise InputError("an m/z is not positive, or a value is not finite")
-        if not 0 <= scan.offset_s < _LONGEST_S:
+        if not 0 <= scan.offset_s < _MAX_OFFSET_S:
             raise InputError("it has no valid time")
         if (mz[1:] < mz[:-1]).any():
             order = np.argsort(mz, kind="stable")
@@ -148,7 +149,7 @@ def _check_not_empty(path: Path) -> None:
             raise InputError("the file is empty")
 
 
-def _start(start: datetime, timezone: tzinfo | None) -> tuple[int, Flag]:
+def _start_ns_and_flags(start: datetime, timezone: tzinfo | None) -> tuple[int, Flag]:
     flags = Flag.TIME_ZONE_ASSUMED if start.tzinfo is None and timezone is None else NO_FLAGS
     if not 1970 < start.year < 2250:
         raise InputError(f"the start time {start.isoformat()} is not between 1971 and 2250")
@@ -156,8 +157,11 @@ def _start(start: datetime, timezone: tzinfo | None) -> tuple[int, Flag]:
     return (aware - _EPOCH) // timedelta(microseconds=1) * 1_000, flags
 
 
-def durations_s(offsets_s: Sequence[float]) -> list[float]:
-    """Each scan lasts until the next. The last, and one before a pause, last as long as is usual."""
+def scan_durations_s(offsets_s: Sequence[float]) -> list[float]:
+    """Return how long each scan lasts, which is until the next one begins.
+
+    The last scan, and one before a pause of ten usual steps or more, get the median step.
+    """
     with np.errstate(invalid="ignore"):
         steps = np.diff(np.asarray(offsets_s, np.float64), append=math.nan)
     valid = (steps > 1e-6) & (steps < 1e6)
@@ -165,13 +169,14 @@ def durations_s(offsets_s: Sequence[float]) -> list[float]:
     return [float(step) for step in np.where(valid & (steps < 10 * usual), steps, usual)]
 
 
-def at_200(resolution: float | None, model: str) -> float | None:
-    """The hybrids of the LTQ family state their resolution at m/z 400, all later models at 200."""
+def resolution_at_200_mz(resolution: float | None, model: str) -> float | None:
+    """Convert a stated resolution to m/z 200. The LTQ hybrids state it at m/z 400, later models at 200."""
     hybrid = any(word in model.lower() for word in ("ltq", "velos", "elite", "orbitrap xl", "discovery"))
     return resolution * math.sqrt(2) if resolution and hybrid else resolution
 
 
-def library(name: str) -> Any:
+def import_library(name: str) -> Any:
+    """Import a library of the ``orbitrap`` extra, or raise an InputError that says how to install it."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They are about writing formats that are not used here.

@@ -1,12 +1,18 @@
-"""Thermo RAW files, through opentfraw."""
+"""Read Thermo RAW files with opentfraw."""
 
 from __future__ import annotations
 
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from ptrstream.formats.hdf5.half_copy import is_blank_from
-from ptrstream.formats.orbitrap.scans import Scan, ScanFile, at_200, durations_s, library
+from ptrstream.formats.half_copy import is_blank_from
+from ptrstream.formats.orbitrap.scans import (
+    Scan,
+    ScanFile,
+    import_library,
+    resolution_at_200_mz,
+    scan_durations_s,
+)
 from ptrstream.model import InputError
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -30,7 +36,7 @@ class RawScans:
     start_guessed = False
 
     def __init__(self, path: Path) -> None:
-        self._file = file = library("opentfraw").RawFile(str(path))
+        self._file = file = import_library("opentfraw").RawFile(str(path))
         # The scans' parameters come last, and the library takes zeros there for values.
         last = file.scan_parameters(file.last_scan) if file.num_scans else None
         if is_blank_from(path) or (last and not any(last.values())):
@@ -41,7 +47,7 @@ class RawScans:
     def list_scans(self) -> None:
         table = self._file.scan_table()
         offsets_s = [60 * minutes for minutes in table["retention_time"]]
-        columns = (table["scan_number"], offsets_s, durations_s(offsets_s), table["polarity"])
+        columns = (table["scan_number"], offsets_s, scan_durations_s(offsets_s), table["polarity"])
         # A hybrid's ion trap also makes survey scans, at unit resolution.
         self._rows = [
             row
@@ -76,7 +82,7 @@ class RawScans:
             mz,
             intensity,
             centroided,
-            at_200(resolution, self._model),
+            resolution_at_200_mz(resolution, self._model),
         )
 
     def close(self) -> None:
@@ -84,8 +90,11 @@ class RawScans:
 
 
 def start_time(audit_s: float | None, header_s: float | None) -> datetime:
-    """The audit tag holds the local clock. The header's time is believed to be UTC only where the two
-    are a zone's offset apart, since that proves that they are not the same clock."""
+    """Return when an acquisition began, from the two times in a RAW file, in seconds since 1970.
+
+    The audit tag holds the local time. If the header's time differs from it by the offset of a time zone, the
+    header is in UTC. If not, the result is the local time, without a zone.
+    """
     if audit_s and header_s:
         quarters = round((audit_s - header_s) / _QUARTER_HOUR_S)
         if 0 < abs(quarters) <= 14 * 4 and abs(audit_s - header_s - quarters * _QUARTER_HOUR_S) < 60:

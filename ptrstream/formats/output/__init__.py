@@ -1,1 +1,1 @@
-"""Results and events as CSV, JSON and InfluxDB line protocol."""
+"""Write results and events as CSV, JSON and InfluxDB line protocol."""

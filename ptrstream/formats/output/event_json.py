@@ -1,4 +1,4 @@
-"""Events as JSON objects."""
+"""Write events as JSON objects."""
 
 import json
 import math
@@ -12,18 +12,18 @@ from ptrstream.model import Event
 
 
 def data_json(data: Mapping[str, Any]) -> str:
-    """Strict JSON in ASCII: NaN and infinity become null."""
+    """Return strict JSON in ASCII. NaN and infinity become null."""
     return json.dumps(_plain(data), default=str)
 
 
 def event_line(event: Event) -> bytes:
-    """One line of an events file: ``type``, ``time`` and ``message``, then the event's own keys."""
+    """Return a line of an events file: ``type``, ``time`` and ``message``, then the event's own keys."""
     head = {"type": event.type, "time": iso_time(event.time_ns), "message": event.message}
     return data_json({**head, **event.data, **head}).encode("ascii") + b"\n"
 
 
 def _plain(value: Any) -> Any:
-    if type(value) is float:  # A zero holds thousands.
+    if type(value) is float:  # This is tested first, since the event of a zero holds thousands.
         return value if math.isfinite(value) else None
     if type(value) is str:
         return value

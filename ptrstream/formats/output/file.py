@@ -1,4 +1,4 @@
-"""An output that takes its name only when it is whole."""
+"""An output file that gets its name only when it is complete."""
 
 import contextlib
 import os
@@ -9,19 +9,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, Self
 
+from ptrstream._support.retry import Backoff
 from ptrstream.model import InputError
 
-_RENAME_PAUSES_S = (0.05, 0.2, 0.5, 1.0)
+_RENAME_RETRIES = 5
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.06, 1.0
 _HINT_BYTES = 2**22
 
 
 class OutputFile:
-    """Written as ``NAME.PID.partial`` and renamed by `commit`. Left uncommitted, it is removed."""
+    """A file that is written as ``NAME.PID.partial`` and renamed by `commit`, or else removed."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._is_whole = False
-        self._unhinted = 0
+        self._is_complete = False
+        self._bytes_since_hint = 0
         with self._naming_errors():
             if path.is_dir():
                 raise InputError(f"{path}: is a folder; name a file to write")
@@ -37,14 +39,15 @@ class OutputFile:
             self._file: BinaryIO = self._partial.open("x+b", buffering=1 << 20)
 
     def write(self, data: bytes) -> None:
+        """Append `data`, or raise InputError."""
         try:
             self._file.write(data)
         except OSError as error:
             raise self._unwritable(error) from error
-        self._unhinted += len(data)
-        if self._unhinted >= _HINT_BYTES:
-            self._unhinted = 0
-            # This sets the disk to work now, so that `commit` need not wait for all of it.
+        self._bytes_since_hint += len(data)
+        if self._bytes_since_hint >= _HINT_BYTES:
+            self._bytes_since_hint = 0
+            # This hint makes the system write to disk now, so that `commit` need not wait for all of it.
             with contextlib.suppress(OSError):
                 if hasattr(os, "posix_fadvise"):
                     os.posix_fadvise(self._file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
@@ -71,13 +74,14 @@ class OutputFile:
             self._file.flush()
             os.fsync(self._file.fileno())
             self._file.close()
-        self._is_whole = True
+        self._is_complete = True
         target = self._target.with_name(self._target.name + suffix)
         # Windows refuses while either file is open: for a moment in a virus scanner, or for long in Excel.
-        for pause_s in _RENAME_PAUSES_S:
+        backoff = Backoff(_FIRST_PAUSE_S, _LONGEST_PAUSE_S)
+        for _ in range(_RENAME_RETRIES):
             with contextlib.suppress(OSError):
                 return self._partial.replace(target)
-            time.sleep(pause_s)
+            time.sleep(backoff.failed())
         try:
             return self._partial.replace(target)
         except OSError as error:
@@ -90,7 +94,7 @@ class OutputFile:
     def __exit__(self, *_: object) -> None:
         with contextlib.suppress(OSError):
             self._file.close()
-        if not self._is_whole:
+        if not self._is_complete:
             with contextlib.suppress(OSError):
                 self._partial.unlink()
 

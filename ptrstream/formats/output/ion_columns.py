@@ -1,4 +1,4 @@
-"""The columns of a file whose ion list may change from row to row."""
+"""Assign columns to ions in a file whose ion list may change from row to row."""
 
 import numpy as np
 
@@ -9,13 +9,14 @@ _SAME_ION_MZ = 0.005
 
 
 class IonColumns:
-    """Grows as lists bring new ions. A name that comes back at another m/z gets a column of its own."""
+    """The ions that have a column so far. A known name with another m/z gets a new column."""
 
     def __init__(self) -> None:
         self.ions: dict[str, Ion] = {}
         self._recent: list[tuple[Method, Ints]] = []
 
     def places(self, method: Method) -> Ints:
+        """Return the column of each ion in `method`, and add columns for new ions."""
         for known, places in self._recent:
             if known is method:
                 return places

@@ -1,4 +1,4 @@
-"""Results and events as InfluxDB line protocol, with times in nanoseconds."""
+"""Write results and events as InfluxDB line protocol, with times in nanoseconds."""
 
 import math
 import re
@@ -17,7 +17,7 @@ from ptrstream.model import CHEMISTRY_MARK, Event, Flag, Method, Origin, Result
 FINAL_MEASUREMENT = "voc_final"
 
 _ION_FIELDS = ("ppb", "ppb_err", "cps")
-"""Arrays of a Result, under their own names."""
+"""These arrays of a `Result` become fields of the same name."""
 _QUALITY_FIELDS = ("lod_ppb", "lod_counting_ppb", "accuracy", "sensitivity", "background_ppb")
 _ZERO_FIELDS = {"signal": "ncps", "error": "ncps_err", "scatter": "ncps_scatter"}
 _PLUME_ION_FIELDS = ("background", "peak", "enhancement", "area", "ratio", "ratio_err")
@@ -25,8 +25,8 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _PER_ION_KEYS = {"zero": {"names", "counting", *_ZERO_FIELDS}, "calibration": {"compounds"}}
 """By type, the keys of an event's data that go out as points of their own."""
 _FIELD_KEYS = (*(f"{name}=".encode() for name in _ION_FIELDS), b'flags="')
-# On a spectrum these say that some ion has them, which is no doubt about the others.
-_OF_SOME_ION = Flag.SATURATED | Flag.NONLINEAR | Flag.UNRESOLVED
+# On a spectrum, these flags mean that some ion has them. They say nothing about the other ions.
+_PER_ION_FLAGS = Flag.SATURATED | Flag.NONLINEAR | Flag.UNRESOLVED
 _LINE_BYTES = sum(map(len, _FIELD_KEYS)) + len(_ION_FIELDS) * (NUMBER_BYTES + 1) + FLAG_BYTES + 32
 _MAX_STRING_CHARACTERS = 16_000  # InfluxDB's limit is 64 kB, and a character takes up to four bytes.
 
@@ -37,7 +37,7 @@ _DELIMITER = re.compile("[, =]")
 
 
 class LineEncoder:
-    """Turns the results and events of one instrument into lines. `choose` gives the ions' positions."""
+    """This turns the results and events of one instrument into lines."""
 
     def __init__(
         self,
@@ -47,7 +47,13 @@ class LineEncoder:
         channels: Callable[[Mapping[str, float]], Mapping[str, float]] | None = None,
         final: bool = False,
     ) -> None:
-        """`channels` narrows those. With `final`, a result is only its ions, in their own measurement."""
+        """Set what is written.
+
+        Args:
+            choose: Returns the positions of the ions to write. With None, all are written.
+            channels: Returns the channels to write. With None, all are written.
+            final: Write only the ions of a result, into the measurement for final values.
+        """
         self._choose, self._channels, self._final = choose, channels, final
         self._chosen = np.empty(0, dtype=np.intp)
         self._instrument_tag = _tag("instrument", instrument)
@@ -57,23 +63,23 @@ class LineEncoder:
         self._buffer = np.empty(0, dtype=np.uint8)
 
     def result(self, result: Result) -> bytes:
-        """A ``voc`` point for each ion of which anything is known, and an ``instrument`` point."""
+        """Return a ``voc`` point for each ion with a value or a flag, and an ``instrument`` point."""
         if result.method is not self._method or result.mode != self._mode:
             self._prepare(result.method, result.mode)
         values = np.array([getattr(result, name) for name in _ION_FIELDS], dtype=np.float32)
         flags = np.array(result.ion_flags, dtype=np.uint32)
         if not values.shape[1] == len(flags) == len(result.method.ions):
             raise ValueError("the result's arrays do not match its ions")
-        # Whoever looks at one ion sees no other point, so it bears the doubts of its whole spectrum.
-        flags |= np.uint32(int(result.flags) & ~int(_OF_SOME_ION))
+        # A query for one ion sees no other point, so each ion also carries the flags of its spectrum.
+        flags |= np.uint32(int(result.flags) & ~int(_PER_ION_FLAGS))
         if self._choose is not None:
             values, flags = values.take(self._chosen, axis=1), flags[self._chosen]
         words = Texts.of([*_FIELD_KEYS, b" %d\n" % result.time_ns])
         length = put_lines(self._buffer, values, flags, *self._prefixes, *words, *FLAG_NAMES)
-        return self._buffer[:length].tobytes() + (b"" if self._final else self._state(result))
+        return self._buffer[:length].tobytes() + (b"" if self._final else self._instrument_point(result))
 
     def quality(self, result: Result) -> bytes:
-        """A ``quality`` point for each ion of which anything is known."""
+        """Return a ``quality`` point for each ion of which anything is known."""
         quality, ions, lines = result.quality, result.method.ions, []
         if quality is None:
             return b""
@@ -86,10 +92,11 @@ class LineEncoder:
         return "".join(lines).encode()
 
     def event(self, event: Event, rank: int = 0, method: Method | None = None) -> bytes:
-        """An ``event`` point, and the points that alarms, plumes, zeros and calibrations have of their own.
+        """Return an ``event`` point, and the further points of an alarm, a plume, a zero or a calibration.
 
-        `rank` counts earlier events of the same type and time, which this one must not overwrite.
-        `method` is that in use at the time, by which the ions are chosen.
+        Args:
+            rank: The number of earlier events of the same type and time, which this one must not overwrite.
+            method: The method in use at that time, by which the ions are chosen.
         """
         data, time_ns, lines = event.data, event.time_ns + rank, []
         if (per_ion := _PER_ION_KEYS.get(event.type)) and per_ion <= data.keys():
@@ -99,7 +106,7 @@ class LineEncoder:
                     {method.ions[position].name for position in self._choose(method)} if method else set()
                 )
             normalisation = _tag("normalisation", data.get("normalisation", ""))
-            # A record has the names of its own list, which results carry with the reagent ion's.
+            # The event has the plain names of its peak list. Results add the name of the chemistry.
             suffix = CHEMISTRY_MARK + data["chemistry"] if data.get("chemistry") else ""
             lines = [
                 self._line(event.type, tags + _tag("ion", name + suffix) + normalisation, fields, time_ns)
@@ -112,11 +119,14 @@ class LineEncoder:
             lines = [self._line("alarm", tags, _alarm_fields(event), time_ns)]
         elif event.type == "plume":
             lines = list(self._plume(event))
-        fields = [f"message={_string(event.message)}", *([f"data={_string(_fitting(data))}"] if data else [])]
+        fields = [
+            f"message={_string(event.message)}",
+            *([f"data={_string(_json_that_fits(data))}"] if data else []),
+        ]
         return "".join([self._line("event", _tag("type", event.type), fields, time_ns), *lines]).encode()
 
     def _plume(self, event: Event) -> Iterator[str]:
-        """At the plume's start. Its ions are not chosen among: a fingerprint in part would mislead."""
+        """Yield a plume's points, at its start. All its ions are written, since a part would mislead."""
         data = event.data
         start_ns, end_ns, peak_ns = (
             _ns(data.get(key), event.time_ns) for key in ("start", "end", "peak_time")
@@ -166,7 +176,7 @@ class LineEncoder:
         )
         self._buffer = np.empty(len(self._prefixes.data) + len(ions) * _LINE_BYTES, dtype=np.uint8)
 
-    def _state(self, result: Result) -> bytes:
+    def _instrument_point(self, result: Result) -> bytes:
         channels = result.channels if self._channels is None else self._channels(result.channels)
         numbers = {f"channel_{name}": value for name, value in channels.items()}
         numbers.update(result.instrument, duration_s=result.duration_s, cal_residual_ppm=result.residual_ppm)
@@ -182,7 +192,7 @@ class LineEncoder:
 
 
 def _zero_ions(data: Mapping[str, Any]) -> Iterator[tuple[str, str, list[str]]]:
-    """The name, further tags and fields of each."""
+    """Yield the name, the further tags and the fields of each ion."""
     for name, *values in zip(data["names"], *(data[key] for key in _ZERO_FIELDS), strict=True):
         yield name, "", _numbers(zip(_ZERO_FIELDS.values(), values, strict=True))
 
@@ -197,9 +207,9 @@ def _calibration_ions(data: Mapping[str, Any]) -> Iterator[tuple[str, str, list[
 
 def _alarm_fields(event: Event) -> list[str]:
     active = f"active={int(event.data.get('state') != 'cleared')}i"
-    # An acknowledgement may come after the end, so it does not tell whether the cause lasts.
-    told = [] if event.data.get("state") == "acknowledged" else [active]
-    return [*_texts({"id": event.data.get("id"), "message": event.message}), *told, _late(event.data)]
+    # An acknowledgement may come after the end, so it does not show whether the alarm is active.
+    active_field = [] if event.data.get("state") == "acknowledged" else [active]
+    return [*_texts({"id": event.data.get("id"), "message": event.message}), *active_field, _late(event.data)]
 
 
 def _late(data: Mapping[str, Any]) -> str:
@@ -223,8 +233,8 @@ def _numbers(values: Iterable[tuple[str, float | None]], digits: int = 7) -> lis
     ]
 
 
-def _fitting(data: Mapping[str, Any]) -> str:
-    """JSON that fits in a string field. Cut short it would not parse, so the largest keys are left out."""
+def _json_that_fits(data: Mapping[str, Any]) -> str:
+    """Return JSON that fits in a string field. If it is too long, the largest keys are left out."""
     kept = dict(data)
     omitted: list[str] = []
     while len(text := data_json(kept | ({"omitted": omitted} if omitted else {}))) > _MAX_STRING_CHARACTERS:
@@ -236,7 +246,7 @@ def _fitting(data: Mapping[str, Any]) -> str:
 
 
 def tag_value(text: str) -> str:
-    """What the server holds for `text`."""
+    """Return `text` as the server stores it in a tag."""
     return _AMBIGUOUS_BACKSLASH.sub("\uff3c", one_line(text))
 
 

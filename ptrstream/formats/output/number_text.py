@@ -1,6 +1,6 @@
-"""Per-ion values as text, in compiled loops that CSV and line protocol share digit for digit.
+"""Write the values of all ions as text, in compiled loops that CSV and line protocol share.
 
-The kernels stay in one file because numba's cache does not notice a change in a callee's file.
+Each number comes out as ``f"{value:.7g}"`` would write it, only much faster.
 """
 
 from collections.abc import Iterable
@@ -25,7 +25,9 @@ _ZERO, _POINT, _MINUS, _PLUS, _E, _COMMA, _SEMICOLON, _QUOTE = b'0.-+e,;"'
 _ZERO_POINT_ZEROS = int.from_bytes(b"0.000", "little")
 _GROUPS = np.arange(10_000, dtype=np.int32)
 _FOUR_DIGITS = np.asarray(sum((_ZERO + _GROUPS // 10 ** (3 - n) % 10) << (8 * n) for n in range(4)))
+"""For each number below 10,000, its four digits as characters in one integer, the first one lowest."""
 _END_ZEROS = np.asarray(sum(_GROUPS % 10**n == 0 for n in range(1, 5)), dtype=np.int8)
+"""For each number below 10,000, how many of its four digits are trailing zeros."""
 
 
 class Texts(NamedTuple):
@@ -36,6 +38,7 @@ class Texts(NamedTuple):
 
     @classmethod
     def of(cls, texts: Iterable[bytes]) -> "Texts":
+        """Join byte strings into one `Texts`."""
         parts = list(texts)
         edges = np.array([0, *accumulate(map(len, parts))], dtype=np.int64)
         return cls(np.frombuffer(b"".join(parts), dtype=np.uint8), edges)
@@ -43,7 +46,7 @@ class Texts(NamedTuple):
 
 FLAG_NAMES = Texts.of(Flag(1 << bit).text.encode() for bit in range(max(Flag).bit_length()))
 FLAG_BYTES = len(FLAG_NAMES.data) + len(FLAG_NAMES.edges)
-"""The longest list of flags."""
+"""The length of the longest list of flags."""
 
 
 @kernel
@@ -54,8 +57,8 @@ def _put_eight(out: Bytes, at: int, characters: int) -> None:
 
 
 @kernel
-def _round(single: np.float32) -> tuple[int, int]:
-    """The first seven digits of a finite value, and the decimal exponent of the first."""
+def _round_to_digits(single: np.float32) -> tuple[int, int]:
+    """Return the first seven digits of a finite value, and the decimal exponent of the first digit."""
     value = abs(np.float64(single))
     # 1233 / 4096 is log10(2), so this is the decimal exponent or one less.
     exponent = int((((np.float64(value).view(np.int64) >> 52) - 1023) * 1233) >> 12) if value else 0
@@ -65,11 +68,12 @@ def _round(single: np.float32) -> tuple[int, int]:
 
 
 @kernel
-def _spell(negative: bool, digits: int, exponent: int) -> tuple[int, int, int]:
-    """A number as ``%.7g`` writes it, in three pieces: sign and leading zeros, digits, exponent.
+def _number_pieces(negative: bool, digits: int, exponent: int) -> tuple[int, int, int]:
+    """Return the text of a number in three pieces: sign and leading zeros, digits, and exponent.
 
-    A piece is up to eight characters in one integer, the first one lowest. The top three bytes of the
-    last piece hold the three lengths. Loops over digits would mispredict their branches.
+    A piece is up to eight characters in one integer, the first one lowest. The top three bytes of the last
+    piece hold the three lengths. This is faster than a loop over digits, whose length the processor cannot
+    predict.
     """
     high = np.uint32(np.uint32(digits) // np.uint32(10_000))
     low = np.uint32(digits - high * np.uint32(10_000))
@@ -89,17 +93,20 @@ def _spell(negative: bool, digits: int, exponent: int) -> tuple[int, int, int]:
 
 
 @kernel
-def _spell_all(values: Singles) -> Ints:
-    """The pieces of every value; all 0 where it is unknown. Two short passes run faster than one."""
+def _all_pieces(values: Singles) -> Ints:
+    """Return the pieces of all values, with shape (ions, rows, 3). They are 0 for an unknown value.
+
+    Two short loops run faster here than one long loop.
+    """
     pieces = np.zeros((values.shape[1], values.shape[0], 3), dtype=np.int64)
     for row in range(values.shape[0]):
         for ion in range(values.shape[1]):
             if np.isfinite(values[row, ion]):
-                pieces[ion, row, 0], pieces[ion, row, 1] = _round(values[row, ion])
+                pieces[ion, row, 0], pieces[ion, row, 1] = _round_to_digits(values[row, ion])
         for ion in range(values.shape[1]):
             if np.isfinite(values[row, ion]):
-                spelt = _spell(values[row, ion] < 0.0, pieces[ion, row, 0], pieces[ion, row, 1])
-                pieces[ion, row, 0], pieces[ion, row, 1], pieces[ion, row, 2] = spelt
+                three = _number_pieces(values[row, ion] < 0.0, pieces[ion, row, 0], pieces[ion, row, 1])
+                pieces[ion, row, 0], pieces[ion, row, 1], pieces[ion, row, 2] = three
     return pieces
 
 
@@ -137,11 +144,15 @@ def _put_flags(out: Bytes, at: int, bits: int, names: Bytes, edges: Ints) -> int
 def put_cells(
     out: Bytes, values: Singles, flags: FlagBits, flags_row: int, flag_names: Bytes, flag_edges: Ints
 ) -> int:
-    """Write ``,cell`` for each ion (column) and row of `values`, and return the length.
+    """Write ``,cell`` into `out` for each ion and each row of `values`, and return the length.
 
-    Row `flags_row`, if there is one, stands for the ion's flags. Unknown values are empty.
+    Args:
+        values: (rows, ions) Unknown values give empty cells.
+        flags: (ions,) The flag bits of each ion.
+        flags_row: The row whose cells hold the flags in place of numbers, or -1.
+        flag_names, flag_edges: `FLAG_NAMES`.
     """
-    pieces = _spell_all(values)
+    pieces = _all_pieces(values)
     at = 0
     for ion in range(values.shape[1]):
         for row in range(values.shape[0]):
@@ -167,11 +178,17 @@ def put_lines(
     flag_names: Bytes,
     flag_edges: Ints,
 ) -> int:
-    """Write a line for each ion that has a known value or a flag, and return the length.
+    """Write a line into `out` for each ion that has a known value or a flag, and return the length.
 
-    `words` holds ``key=`` for each row of `values`, then ``key="`` for the flags, then the line's end.
+    Args:
+        values: (rows, ions) Unknown values are left out.
+        flags: (ions,) The flag bits of each ion.
+        prefixes, prefix_edges: A `Texts` with the start of each ion's line.
+        words, word_edges: A `Texts` with ``key=`` for each row, then ``key="`` for the flags, then the line's
+            end.
+        flag_names, flag_edges: `FLAG_NAMES`.
     """
-    pieces = _spell_all(values)
+    pieces = _all_pieces(values)
     at = 0
     rows = values.shape[0]
     for ion in range(values.shape[1]):

@@ -1,4 +1,4 @@
-"""Times, outside text and commands in forms that are safe to write anywhere."""
+"""Write times, other people's text and commands in forms that are safe in any output."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -8,17 +8,21 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 
 
 def iso_time(time_ns: int) -> str:
-    """ISO 8601 in UTC, to the microsecond."""
+    """Return a time as ISO 8601 in UTC, to the microsecond."""
     # Adding to the epoch, unlike fromtimestamp, works before 1970 on Windows.
     moment = _EPOCH + timedelta(microseconds=int(time_ns) // 1000)
     return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
 def one_line(text: str) -> str:
-    """`text` with line breaks, terminal controls and undecodable bytes spelt as Python escapes."""
+    """Replace line breaks, terminal controls and undecodable bytes in `text` by Python escapes."""
     return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode("ascii"), text)
 
 
 def how_to_install(extra: str) -> str:
-    """By path, as a name could fetch a stranger's package; in the only quotes that cmd.exe takes too."""
+    """Return advice on installing an optional part of the package.
+
+    It names the folder, because the package's name could fetch a stranger's package. It uses double quotes,
+    because cmd.exe knows no others.
+    """
     return f'run pip install ".[{extra}]" in the folder that ptrstream was installed from'

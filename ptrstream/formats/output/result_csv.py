@@ -1,4 +1,4 @@
-"""Results as CSV: one header row, then one row per spectrum."""
+"""Write results as CSV: one header row, then one row per spectrum."""
 
 import functools
 import math
@@ -12,14 +12,14 @@ from ptrstream.formats.output.number_text import FLAG_BYTES, FLAG_NAMES, NUMBER_
 from ptrstream.formats.output.plain_text import iso_time, one_line
 from ptrstream.model import ConfigError, Flag, Ints, Method, Origin, Quality, Result
 
-_OF_QUALITY = ("lod_ppb", "lod_counting_ppb", "accuracy", "sensitivity", "background_ppb", "origin")
-VALUES = ("ppb", "cps", "ppb_err", "cps_err", "flags", *_OF_QUALITY)
+_QUALITY_VALUES = ("lod_ppb", "lod_counting_ppb", "accuracy", "sensitivity", "background_ppb", "origin")
+VALUES = ("ppb", "cps", "ppb_err", "cps_err", "flags", *_QUALITY_VALUES)
 _ORIGIN_CELLS = {origin.value: origin.name.lower().encode() if origin else b"" for origin in Origin}
 _LEADING = ("time", "mode", "flags", "cal_a", "cal_b", "cal_exponent", "cal_residual_ppm")
 
 
 def parse_values(text: str) -> tuple[str, ...]:
-    """The names in a list such as ``ppb,ppb_err``."""
+    """Split a list such as ``ppb,ppb_err`` into its names, and check them."""
     values = tuple(dict.fromkeys(word.strip().lower() for word in text.split(",")))
     for value in values:
         if value not in VALUES:
@@ -28,14 +28,14 @@ def parse_values(text: str) -> tuple[str, ...]:
 
 
 class ResultCsv:
-    """Writes results to `file`. If the ion list changes, the columns are those of all the lists."""
+    """This writes results to `file`. If the ion list changes, the columns are those of all the lists."""
 
-    def __init__(self, file: OutputFile, values: Sequence[str], tell: Callable[[str], None]) -> None:
-        """With no `values`, the first result decides between ppb and cps."""
+    def __init__(self, file: OutputFile, values: Sequence[str], report: Callable[[str], None]) -> None:
+        """With no `values`, the first result decides between ppb and cps. `report` gets any warnings."""
         self.rows = 0
         self._file = file
         self._values = tuple(values)
-        self._tell = tell
+        self._report = report
         self._columns = IonColumns()
         self._method: Method | None = None
         self._places: Ints | slice = slice(None)
@@ -45,23 +45,24 @@ class ResultCsv:
         self._origins: list[bytes] = []
 
     def write(self, result: Result) -> None:
+        """Write one row."""
         if not self._values:
             lacking = result.flags & (Flag.NO_REACTOR | Flag.INTENSITY)
             self._chose_cps = bool(lacking) and not np.isfinite(result.ppb).any()
             self._values = ("cps",) if self._chose_cps else ("ppb",)
         elif self._chose_cps and np.isfinite(result.ppb).any():
             self._chose_cps = False
-            self._tell(f"{result.run}: has ppb, but the CSV began in cps; add --values ppb,cps for both")
+            self._report(f"{result.run}: has ppb, but the CSV began in cps; add --values ppb,cps for both")
         if result.method is not self._method:
-            self._lay_out(result)
+            self._set_columns(result)
         if result.quality is not self._quality:
-            self._take_quality(result.quality)
+            self._set_quality_cells(result.quality)
         flags_row = -1
         for row, value in enumerate(self._values):
             if value == "flags":
                 flags_row = row
                 self._flags[self._places] = result.ion_flags
-            elif value not in _OF_QUALITY:
+            elif value not in _QUALITY_VALUES:
                 self._numbers[row, self._places] = getattr(result, value)
         length = put_cells(self._buffer, self._numbers, self._flags, flags_row, *FLAG_NAMES)
         cells: bytes | memoryview = self._buffer[:length].data
@@ -86,18 +87,18 @@ class ResultCsv:
                 padding = b"," * ((len(self._columns.ions) - widths[row]) * len(self._values))
             self._file.write(line[:-1] + padding + b"\n")
 
-    def _take_quality(self, quality: Quality | None) -> None:
-        """These cells stay as they are from row to row."""
+    def _set_quality_cells(self, quality: Quality | None) -> None:
+        """Fill the cells that stay the same until the quality changes."""
         self._quality = quality
         for row, value in enumerate(self._values):
             if value == "origin":
                 codes = np.zeros(len(self._columns.ions), dtype=np.uint8)
                 codes[self._places] = Origin.NONE if quality is None else quality.origin
                 self._origins = [_ORIGIN_CELLS[code] for code in codes.tolist()]
-            elif value in _OF_QUALITY:
+            elif value in _QUALITY_VALUES:
                 self._numbers[row, self._places] = np.nan if quality is None else getattr(quality, value)
 
-    def _lay_out(self, result: Result) -> None:
+    def _set_columns(self, result: Result) -> None:
         before = len(self._columns.ions)
         previous = np.arange(before)[self._places]
         places = self._columns.places(result.method)
@@ -105,7 +106,7 @@ class ResultCsv:
         if self._method is None:
             self._file.write(self._header())
         elif set(places) != set(previous) and _chemistry(result.method) == _chemistry(self._method):
-            self._tell(
+            self._report(
                 f"{result.run}: the ion list changes ({count - before} new, "
                 f"{len(set(previous) - set(places))} gone); the CSV has columns for all, empty where "
                 "an ion is not listed. Use --peaks for one list throughout"
@@ -117,7 +118,7 @@ class ResultCsv:
         self._numbers = np.full((len(self._values), count), np.nan, dtype=np.float32)
         self._flags = np.zeros(count, dtype=np.uint32)
         self._buffer = np.empty(self._numbers.size * (NUMBER_BYTES + 1) + count * FLAG_BYTES, dtype=np.uint8)
-        self._take_quality(result.quality)
+        self._set_quality_cells(result.quality)
 
     def _header(self) -> bytes:
         names = (text_cell(f"{name}_{value}") for name in self._columns.ions for value in self._values)
@@ -138,7 +139,7 @@ def _leading_cells(result: Result) -> bytes:
 
 @functools.lru_cache(maxsize=64)
 def text_cell(text: str) -> str:
-    """One cell on one line, which a spreadsheet shows as text and never runs as a formula."""
+    """Return a cell of one line, which a spreadsheet shows as text and never runs as a formula."""
     text = one_line(text)
     if text.lstrip().startswith(("=", "+", "-", "@")):
         text = "'" + text

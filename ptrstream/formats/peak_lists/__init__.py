@@ -1,1 +1,1 @@
-"""Peak lists in CSV files, workbooks and vendor formats."""
+"""Read peak lists from CSV files, workbooks and vendor formats."""

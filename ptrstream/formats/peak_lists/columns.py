@@ -1,4 +1,4 @@
-"""The rows of a user's peak list, from CSV or a workbook, checked and turned into `Peak`s."""
+"""Check the rows of a user's peak list, from CSV or a workbook, and turn them into peaks."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 from ptrstream.chem.formula import IonFormula, ion_from_label, parse_ion
 from ptrstream.config.fields import MAX_MZ
 from ptrstream.config.text_file import GARBLED, GARBLED_HINT
-from ptrstream.formats.peak_lists.header import NO_HEADER, Row, columns_of, find_header, with_units
+from ptrstream.formats.peak_lists.header import NO_HEADER, NumberedRow, columns_of, find_header, with_units
 from ptrstream.formats.peak_lists.numbers import decimal_marks, is_empty, read_number
 from ptrstream.formats.peak_lists.peaks import MAX_NAME_LENGTH, clean_name, completed
 from ptrstream.model import MAX_PEAKS, ConfigError, InputError, Peak
@@ -26,10 +26,14 @@ _RANGES = {
     "dipole_d": (0.0, 20.0),
 }
 _ANY_SIZE = ("multiplier", "sensitivity")
+"""In these columns a number may have a thousands separator."""
 
 
-def peaks_from_rows(rows: Sequence[Row], where: str, delimiter: str | None = None) -> list[Peak]:
-    """`where` and a row's number make the place in a message; `delimiter` is None for a workbook."""
+def peaks_from_rows(rows: Sequence[NumberedRow], where: str, delimiter: str | None = None) -> list[Peak]:
+    """Find the header among `rows`, and return a peak for each row below it.
+
+    A message names the place as `where` and the row's number. `delimiter` is None for a workbook.
+    """
     if not rows:
         return []
     start = find_header(rows)

@@ -1,4 +1,4 @@
-"""Delimited text to rows, whichever separator the spreadsheet's locale chose."""
+"""Split delimited text into rows, with whichever separator the spreadsheet's locale chose."""
 
 import csv
 import io
@@ -8,18 +8,18 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from ptrstream.formats.peak_lists.header import MAX_TITLE_ROWS, NO_HEADER, Row, header_score
+from ptrstream.formats.peak_lists.header import MAX_TITLE_ROWS, NO_HEADER, NumberedRow, header_score
 from ptrstream.model import MAX_PEAKS, ConfigError
 
 MAX_ROWS = 2 * MAX_PEAKS
-"""Leaves room for titles and comments."""
+"""This leaves room for titles and comments."""
 MAX_LINES = 2**20
-"""A whole Excel sheet, which is saved with its empty rows if they are formatted."""
+"""This is a whole Excel sheet, which is saved with its empty rows if they are formatted."""
 MAX_COLUMNS = 256
 
 
-def csv_rows(text: str, path: Path) -> tuple[list[Row], str]:
-    """The rows that are not empty, and the separator that gives the best header."""
+def csv_rows(text: str, path: Path) -> tuple[list[NumberedRow], str]:
+    """Return the rows that are not empty, and the separator that gives the best header."""
     declared = re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() - 1 :]
@@ -38,7 +38,8 @@ def csv_rows(text: str, path: Path) -> tuple[list[Row], str]:
     return rows, delimiter
 
 
-def split_rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
+def split_rows(text: str, delimiter: str, path: Path) -> Iterator[NumberedRow]:
+    """Yield the rows that are not empty. `path` is only for messages."""
     if text.count("\n") > MAX_LINES:
         raise ConfigError(f"{path}: has more than the limit of {MAX_LINES} lines")
     lines = io.StringIO(text).readlines()
@@ -60,7 +61,7 @@ def split_rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
 
 
 def _check_quotes(text: str, cells: list[str]) -> None:
-    """A cell may span lines, but a stray quote must not swallow the rows below it."""
+    """Refuse a stray quotation mark, which would join the rows below it into one cell."""
     for cell in cells:
         if "\n" in cell and '"' + cell.replace('"', '""') + '"' not in text:
             raise ValueError("a quotation mark is not closed")

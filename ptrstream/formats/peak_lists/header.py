@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from ptrstream.formats.peak_lists.numbers import is_empty
 
-Row = tuple[int, list[str]]
+NumberedRow = tuple[int, list[str]]
 """The line or row number, and the trimmed cells."""
 
 MAX_TITLE_ROWS = 100
@@ -51,22 +51,23 @@ _EXPECTED = {
 
 
 def is_header(cells: Sequence[str]) -> bool:
+    """Return whether a row has the heading of a column that identifies an ion."""
     return any(_meaning(cell)[0] in ("ion", "formula", "mz") for cell in cells)
 
 
 def header_score(cells: Sequence[str]) -> int:
-    """How many known columns a row names; 0 unless one of them can say which ion is meant."""
+    """Count the known columns that a row names. The score is 0 if none of them identifies an ion."""
     return len({_meaning(cell)[0] for cell in cells} - {None}) if is_header(cells) else 0
 
 
-def find_header(rows: Sequence[Row]) -> int | None:
-    """The index of the best header among the first rows: a title may hold a word like 'mass' too."""
+def find_header(rows: Sequence[NumberedRow]) -> int | None:
+    """Return the index of the best header among the first rows. A title may hold "mass" too."""
     scores = [header_score(cells) for _, cells in rows[:MAX_TITLE_ROWS]]
     return scores.index(max(scores)) if any(scores) else None
 
 
 def with_units(header: Sequence[str], below: Sequence[str]) -> list[str] | None:
-    """The headings with their units, if the row below them holds units and names no peak."""
+    """Return the headings with their units, if the row `below` them holds units. If not, return None."""
     units = [cell.strip("()[] ") for cell in below]
     headings = list(header)
     for position, (heading, unit) in enumerate(zip(header, units, strict=False)):
@@ -91,7 +92,7 @@ def _could_be_a_unit(column: str, cell: str) -> bool:
 
 
 def columns_of(cells: Sequence[str]) -> dict[str, int]:
-    """Column to its position. Raises ValueError where a column could be misread or missed."""
+    """Return the position of each known column. Raises ValueError if one could be misread or missed."""
     found: dict[str, list[tuple[int, int]]] = {}
     for position, cell in enumerate(cells):
         column, rank = _meaning(cell)
@@ -116,11 +117,12 @@ def columns_of(cells: Sequence[str]) -> dict[str, int]:
 
 
 def _meaning(cell: str) -> tuple[str | None, int]:
+    """Return the column that a heading names, or None, and the rank of its spelling."""
     return _MEANING.get(_split(cell)[0], (None, 0))
 
 
 def _split(cell: str) -> tuple[str, str]:
-    """The letters and digits of a heading, and of its unit."""
+    """Return the letters and digits of a heading, and those of its unit."""
     text = unicodedata.normalize("NFKC", cell[:100]).lower()
     heading, *unit = re.split(
         r"[(\[]|(?<=^k)[ _/,]+(?=x?1|e-9|cm)|(?<=^sensitivity)[ _/]+(?=n?cps)", text, maxsplit=1

@@ -1,4 +1,4 @@
-"""Ionicon's peak tables: tab-separated ``.ipt`` and JSON ``.ionipt``."""
+"""Read Ionicon's peak tables: tab-separated ``.ipt`` and JSON ``.ionipt``."""
 
 import json
 import math
@@ -12,7 +12,7 @@ from ptrstream.config.text_file import GARBLED, GARBLED_HINT
 from ptrstream.formats.peak_lists.delimited import split_rows
 from ptrstream.formats.peak_lists.header import is_header
 from ptrstream.formats.peak_lists.numbers import is_empty, read_number
-from ptrstream.formats.peak_lists.peaks import TableRow, vendor_peak
+from ptrstream.formats.peak_lists.peaks import VendorPeakRow, vendor_peak
 from ptrstream.model import MAX_PEAKS, ConfigError, Peak
 
 _SUM_WINDOW = 1
@@ -20,7 +20,7 @@ _FIT_SUB_PEAKS = 2
 
 
 def read_ipt(text: str, path: Path) -> list[Peak]:
-    """Label, centre, low, high, multiplier, k; the last two may be absent."""
+    """Read rows of label, centre, low, high, multiplier and k. The last two may be absent."""
     delimiter = next((mark for mark in "\t;" if mark in text), ",")
     peaks: list[Peak] = []
     for line, cells in split_rows(text, delimiter, path):
@@ -40,6 +40,7 @@ def read_ipt(text: str, path: Path) -> list[Peak]:
 
 
 def read_ionipt(text: str, path: Path) -> list[Peak]:
+    """Read a JSON list. By its mode, an entry gives a summed window, its fitted peaks, or both."""
     try:
         entries = json.loads(text)
     except json.JSONDecodeError as error:
@@ -101,8 +102,8 @@ def _number(value: object) -> float | None:
     return number
 
 
-def _checked(row: TableRow) -> Peak:
-    """Unlike the table inside a data file, this one can be mended, so nonsense is refused."""
+def _checked(row: VendorPeakRow) -> Peak:
+    """Make a peak, and refuse wrong values. Unlike a table inside a data file, this one can be edited."""
     label, mz, low, high, multiplier, k = row
     if GARBLED in str(label):
         raise ValueError(f"the name {GARBLED_HINT}")

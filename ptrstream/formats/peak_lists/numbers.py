@@ -1,4 +1,4 @@
-"""Numbers in cells, with either decimal mark."""
+"""Read numbers from cells, with a decimal point or a decimal comma."""
 
 import re
 from collections.abc import Iterable
@@ -10,12 +10,15 @@ _EMPTY = frozenset(["", "-", "\u2013", "\u2014", "na", "n/a", "n.a.", "#n/a", "n
 
 
 def is_empty(cell: str) -> bool:
-    """Blank, or one of the ways in which R, pandas, Excel and people say so."""
+    """Return whether a cell is blank, or says "no value" as R, pandas, Excel or people do."""
     return cell.lower() in _EMPTY
 
 
 def decimal_marks(small: Iterable[str], any_size: Iterable[str]) -> set[str]:
-    """The marks that some cell proves to be decimal. `small` are cells that cannot be thousands."""
+    """Return the marks that some cell proves to be decimal marks.
+
+    The cells in `small` cannot have a thousands separator.
+    """
     proof = [*small, *(cell for cell in any_size if not _AMBIGUOUS.fullmatch(cell))]
     return {
         mark for cell in proof if len(cell) < 40 and _PLAIN.fullmatch(cell) for mark in ".," if mark in cell
@@ -23,7 +26,10 @@ def decimal_marks(small: Iterable[str], any_size: Iterable[str]) -> set[str]:
 
 
 def read_number(cell: str, marks: set[str] | None = None) -> float:
-    """With `marks`, the decimal marks of the file, 1,500 or 1.500 may also be fifteen hundred."""
+    """Read a number, or raise ValueError.
+
+    With `marks`, the decimal marks of the file, 1,500 or 1.500 is refused if it may also be fifteen hundred.
+    """
     text = cell.replace("\u2212", "-").removeprefix("'")
     if len(text) < 40:
         if marks is not None and (ambiguous := _AMBIGUOUS.fullmatch(text)) and marks != {ambiguous[1]}:

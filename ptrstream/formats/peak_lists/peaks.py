@@ -1,4 +1,4 @@
-"""Rows of a peak table to `Peak`s: what every kind of peak list has in common."""
+"""Turn the rows of a peak table into peaks. All kinds of peak list share these steps."""
 
 import math
 import unicodedata
@@ -14,12 +14,12 @@ from ptrstream.model import MAX_PEAKS, InputError, Peak
 
 MAX_NAME_LENGTH = 200
 
-TableRow = tuple[str | bytes, float, float | None, float | None, float | None, float | None]
+VendorPeakRow = tuple[str | bytes, float, float | None, float | None, float | None, float | None]
 """Label, m/z, low, high, multiplier, k."""
 
 
-def peaks_from_table(rows: Iterable[TableRow]) -> tuple[Peak, ...]:
-    """The table inside an instrument file. Nobody can mend that, so what makes no sense is left out."""
+def peaks_from_table(rows: Iterable[VendorPeakRow]) -> tuple[Peak, ...]:
+    """Convert the table inside an instrument file. The user cannot edit it, so bad rows are dropped."""
     usable = list(islice((row for row in rows if 0.5 <= row[1] <= MAX_MZ), MAX_PEAKS + 1))
     if len(usable) > MAX_PEAKS:
         raise InputError(f"the peak table has more than the limit of {MAX_PEAKS} peaks")
@@ -27,8 +27,8 @@ def peaks_from_table(rows: Iterable[TableRow]) -> tuple[Peak, ...]:
 
 
 @lru_cache(maxsize=MAX_PEAKS)
-def vendor_peak(row: TableRow) -> Peak:
-    """Vendors write 0 for a value that is not set. The files of a campaign all repeat one table."""
+def vendor_peak(row: VendorPeakRow) -> Peak:
+    """Convert one row, in which 0 means "not set". It is cached, since a campaign's files repeat it."""
     label, mz = row[0], float(row[1])
     low, high, multiplier, k = (float(v) if v is not None and math.isfinite(v) else 0.0 for v in row[2:])
     name = clean_name(label.decode("latin-1") if isinstance(label, bytes) else label)[:MAX_NAME_LENGTH]
@@ -46,7 +46,7 @@ def vendor_peak(row: TableRow) -> Peak:
 
 
 def completed(peak: Peak) -> Peak:
-    """Take the m/z from the formula, see a nominal mass for what it is, and name the nameless."""
+    """Fill in what a peak lacks: the m/z of its formula, the window of a nominal mass, and a name."""
     if peak.ion is not None:
         peak = replace(peak, mz=parse_ion(peak.ion).mz)
     elif peak.mz.is_integer():
@@ -55,7 +55,7 @@ def completed(peak: Peak) -> Peak:
 
 
 def clean_name(text: str) -> str:
-    """One line of printable text."""
+    """Return `text` as one line of printable characters."""
     spaced = " ".join(unicodedata.normalize("NFC", text.partition("\0")[0]).split())
     return spaced if spaced.isprintable() else "".join(filter(str.isprintable, spaced)).strip()
 

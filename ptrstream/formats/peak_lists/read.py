@@ -1,4 +1,4 @@
-"""Peak list files: tell the kind, and hand it to its reader."""
+"""Read a peak list of any kind, by passing the file to the right parser."""
 
 from pathlib import Path
 

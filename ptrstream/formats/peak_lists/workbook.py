@@ -1,4 +1,4 @@
-"""Peak lists in Excel workbooks."""
+"""Read peak lists from Excel workbooks."""
 
 import io
 import warnings
@@ -10,17 +10,24 @@ import openpyxl
 
 from ptrstream.formats.peak_lists.columns import peaks_from_rows
 from ptrstream.formats.peak_lists.delimited import MAX_COLUMNS, MAX_LINES, MAX_ROWS
-from ptrstream.formats.peak_lists.header import MAX_TITLE_ROWS, NO_HEADER, Row, find_header, header_score
+from ptrstream.formats.peak_lists.header import (
+    MAX_TITLE_ROWS,
+    NO_HEADER,
+    NumberedRow,
+    find_header,
+    header_score,
+)
 from ptrstream.model import MAX_PEAKS, ConfigError, Peak
 
 MAX_UNPACKED_MB = 20
 MAX_TAGS = 1_000_000
-"""openpyxl needs some hundred bytes for each, and a cell with a value has four."""
+"""openpyxl needs some hundred bytes for each XML tag, and a cell with a value has four tags."""
 MAX_CELLS = 10_000_000
-"""With the empty ones, which openpyxl makes up to a row's last."""
+"""This counts the empty cells too, which openpyxl creates up to the last cell of a row."""
 
 
 def read_xlsx(data: bytes, path: Path) -> list[Peak]:
+    """Return the peaks in a workbook's bytes. `path` is only for messages."""
     try:
         data = _uncompressed(data, path)
         with warnings.catch_warnings():
@@ -34,7 +41,7 @@ def read_xlsx(data: bytes, path: Path) -> list[Peak]:
 
 
 def _uncompressed(data: bytes, path: Path) -> bytes:
-    """zipfile inflates past a member's declared size unless it is read by size, as here."""
+    """Unpack a workbook within the limits. Each member is read by its size, or zipfile would read on."""
     tags, plain = 0, io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(data)) as archive, zipfile.ZipFile(plain, "w") as copy:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_MB * 1_000_000:
@@ -51,7 +58,8 @@ def _uncompressed(data: bytes, path: Path) -> bytes:
     return plain.getvalue()
 
 
-def list_sheet(data: bytes, path: Path) -> tuple[str, list[Row]]:
+def list_sheet(data: bytes, path: Path) -> tuple[str, list[NumberedRow]]:
+    """Find the one visible sheet that holds a peak list, and return its title and its rows."""
     values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
     scores = {}
@@ -69,7 +77,7 @@ def list_sheet(data: bytes, path: Path) -> tuple[str, list[Row]]:
     return titles[0], _rows(values[titles[0]], formulas[titles[0]], None, path)
 
 
-def _rows(values: Any, formulas: Any, last_row: int | None, path: Path) -> list[Row]:
+def _rows(values: Any, formulas: Any, last_row: int | None, path: Path) -> list[NumberedRow]:
     # The size that a sheet declares can be too small, which would drop rows, or vast.
     values.reset_dimensions()
     formulas.reset_dimensions()
@@ -78,7 +86,7 @@ def _rows(values: Any, formulas: Any, last_row: int | None, path: Path) -> list[
         formulas.iter_rows(max_row=last_row, values_only=True),
         strict=True,
     )
-    rows: list[Row] = []
+    rows: list[NumberedRow] = []
     cell_count = 0
     for number, (saved, typed) in enumerate(pairs, 1):
         cell_count += len(saved)

@@ -1,1 +1,1 @@
-"""Tables of count rates, as quadrupoles and vendor programs write them."""
+"""Read tables of count rates, as quadrupoles and vendor programs write them."""

@@ -1,4 +1,4 @@
-"""What the heading of a column in a count-rate table says that it holds."""
+"""Work out what a column of a count-rate table holds, from its heading."""
 
 import re
 import unicodedata
@@ -27,9 +27,11 @@ _ELAPSED = re.compile(r"^rel|elapsed|dwell|duration|reaction|cycle|dead|zone")
 
 
 class Heading(NamedTuple):
+    """What the heading of one column says."""
+
     text: str
     name: str
-    """Without the unit and the reagent ion."""
+    """The heading without the unit and the reagent ion."""
     unit: str = ""
     """``rate``, ``error``, ``other``, or empty where the heading gives none that is known."""
     mz: float | None = None
@@ -38,6 +40,7 @@ class Heading(NamedTuple):
 
 
 def read_heading(cell: str) -> Heading:
+    """Find the unit, the m/z, the ion and the reagent ion in a heading, as far as it names them."""
     text = clean_name(cell)[:MAX_NAME_LENGTH]
     name, unit, chemistry = re.sub(r"^'(?=[=+@-])", "", text), "", ""
     if found := _UNIT.fullmatch(name):
@@ -60,6 +63,7 @@ def read_heading(cell: str) -> Heading:
 
 
 def is_time(cell: str) -> bool:
+    """Return whether a heading names a date or a time of day, and not an elapsed time."""
     text = unicodedata.normalize("NFKC", cell[:100]).lower().lstrip("# ")
     return bool(_TIME.search(text)) and not _ELAPSED.search(text)
 

@@ -1,4 +1,4 @@
-"""The cells of a count-rate table as numbers, in whichever locale they were written."""
+"""Read the cells of a count-rate table as numbers, in whichever locale they were written."""
 
 import math
 import re
@@ -17,7 +17,7 @@ _LARGEST = 1e30
 
 
 def proven_mark(cell: str) -> str | None:
-    """The decimal mark, if this cell can be read with one only."""
+    """Return the decimal mark, if this cell can be read with only one of the two."""
     if len(cell) > 40 or cell.isdigit() or _AMBIGUOUS.fullmatch(cell):
         return None
     if grouped := _THOUSANDS.fullmatch(cell):
@@ -26,12 +26,12 @@ def proven_mark(cell: str) -> str | None:
 
 
 def is_ambiguous(cell: str) -> bool:
-    """As in 1.500 or 1,500."""
+    """Return whether a cell is like 1.500 or 1,500, where the mark may separate thousands."""
     return bool(_AMBIGUOUS.fullmatch(cell))
 
 
 def read_cells(cells: Sequence[str], mark: str) -> tuple[Floats, list[int]]:
-    """The values, NaN where unknown, and the places of the cells that hold other text."""
+    """Return the values, with NaN where unknown, and the positions of cells that hold other text."""
     faults: list[int] = []
     try:
         if mark == "," and "." in "".join(cells):

@@ -1,4 +1,4 @@
-"""A table of integrated count rates: find its header, settle what is ambiguous, and stream its rows."""
+"""Read a table of count rates: find its header, work out its formats, and yield its rows."""
 
 import itertools
 import re
@@ -18,10 +18,13 @@ from ptrstream.model import MAX_PEAKS, InputError
 MAX_COLUMNS = 6 * MAX_PEAKS
 MAX_TITLE_LINES = 200
 _STEP_ROWS = 101
+"""The time step is the median over this many rows at the start."""
 _OWN_TEXT = ("mode", "flags")
 
 
 class TableRow(NamedTuple):
+    """One row of a table, with its time."""
+
     line: int
     time_ns: int
     zone_assumed: bool
@@ -29,17 +32,21 @@ class TableRow(NamedTuple):
 
 
 class BadLine(NamedTuple):
+    """This takes the place of a row that cannot be read."""
+
     line: int
     cause: str
 
 
 class TraceTable:
+    """A table with a time and several count rates in each row. Any other file raises InputError."""
+
     def __init__(self, path: Path, config: Config) -> None:
         self.path, self._settings = path, config.tables
         self._header_line, self._delimiter, self._header, self._time = self._find_header()
         self.headings: list[Heading] = [read_heading(cell) for cell in self._header]
         self.values = [k for k, cell in enumerate(self._header) if cell and k not in self._time]
-        """The places of the columns that have a heading and are not the time."""
+        """The positions of the columns that have a heading and are not the time."""
         in_utc = any(re.search("utc|gmt", self._header[k], re.IGNORECASE) for k in self._time)
         in_utc &= not any(re.search("(utc|gmt) ?[+-]", self._header[k], re.IGNORECASE) for k in self._time)
         self._zone = config.instrument.model_copy(update={"timezone": "UTC"} if in_utc else {}).tzinfo
@@ -47,6 +54,7 @@ class TraceTable:
         self._format = self._number_format(head)
         self._order = self._date_order(head[0])
         self.mark = self._settings.decimal or self._decimal_mark()
+        """The decimal mark."""
         times = [
             row.time_ns for row in itertools.islice(self.rows(), _STEP_ROWS) if isinstance(row, TableRow)
         ]
@@ -58,6 +66,7 @@ class TraceTable:
             raise InputError(f"{path}: the times {cause}; each row needs a later time than the one above")
 
     def rows(self) -> Iterator[TableRow | BadLine]:
+        """Read the file from its start, and yield each row below the header."""
         clock, width = Clock(self._format, self._order, self._zone), len(self._header)
         for line, cells in self._cells():
             if len(cells) < width or any(cells[width:]):
@@ -81,7 +90,11 @@ class TraceTable:
         return _joined(cells, self._time)
 
     def _find_header(self) -> tuple[tuple[int, int], str, list[str], tuple[int, ...]]:
-        """The line above the first row that has a time; or two lines, if the second holds the units."""
+        """Find the line above the first row that has a time, or two lines if the second holds units.
+
+        Returns the first and last line of the header, the delimiter, the headings, and the columns of the
+        time.
+        """
         above: list[tuple[int, str]] = []
         with closing(table_lines(self.path)) as lines:
             for number, line in itertools.islice(lines, MAX_TITLE_LINES):
@@ -172,7 +185,10 @@ def _joined(cells: Sequence[str], places: Sequence[int]) -> str:
 
 
 def _time_columns(header: list[str], cells: list[str]) -> tuple[int, ...]:
-    """One column, or a date and a time of day. Unless it is the first, its heading must say so."""
+    """Return the column of the time, or those of a date and a time of day.
+
+    Only the first column can be the time without a heading that says so.
+    """
     if any(map(is_stamp, header[:3])) or any(is_stamp(_joined(header, (k, k + 1))) for k in range(2)):
         return ()
     named = [k for k, cell in enumerate(header) if is_time(cell)]

@@ -1,4 +1,4 @@
-"""The rows of a delimited text file of any size, one at a time."""
+"""Read the lines of a delimited text file of any size, one at a time."""
 
 import csv
 import re
@@ -16,7 +16,7 @@ _NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def table_lines(path: Path) -> Generator[tuple[int, str]]:
-    """The numbered lines that hold more than separators."""
+    """Yield each line that holds more than separators, with its number."""
     try:
         with path.open("rb") as raw:
             head = raw.read(_HEAD_BYTES)
@@ -43,7 +43,7 @@ def table_lines(path: Path) -> Generator[tuple[int, str]]:
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
-    """A row is one line, so that a stray quotation mark cannot swallow those below it."""
+    """Split a line into cells. A cell never spans lines, so a stray quotation mark costs only one row."""
     if delimiter == " " and '"' not in line:
         return re.split(" {2,}", line.strip()) if re.search("[0-9] [0-9]+:", line) else line.split()
     if '"' not in line:
@@ -55,7 +55,7 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 
 def _from_code_page(line: str) -> str:
-    """A line that is not UTF-8 is taken for Windows-1252."""
+    """Decode a line that is not UTF-8 as Windows-1252."""
     if line.isascii() or not re.search("[\udc80-\udcff]", line):
         return line
     return line.encode(errors="surrogateescape").decode("cp1252", errors="replace")

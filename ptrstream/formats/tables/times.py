@@ -1,12 +1,13 @@
-"""The time stamps of a count-rate table: calendar text, or the numbers of Unix, Igor, Excel and MATLAB."""
+"""Read the time stamps of a count-rate table: text, or the numbers of Unix, Igor, Excel and MATLAB."""
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-# Seconds a unit, the number on 1970-01-01, and those of about 1992 and 2050. No two ranges overlap.
-_COUNTS: dict[str, tuple[tuple[int | Decimal, int, float, float], ...]] = {
+# For each format: the seconds per unit, the number on 1970-01-01, and the numbers in about 1992 and 2050.
+# No two of these ranges overlap, so the size of a number shows its format.
+_NUMBER_FORMATS: dict[str, tuple[tuple[int | Decimal, int, float, float], ...]] = {
     "excel": ((86_400, 25_569, 33_600, 54_800),),
     "matlab": ((86_400, 719_529, 727_500, 748_800),),
     "igor": ((1, 2_082_844_800, 2.77e9, 4.61e9),),
@@ -23,22 +24,27 @@ _TEXT = re.compile(
 
 
 def is_stamp(text: str) -> bool:
+    """Return whether a cell looks like a date with a time, as text or as a number."""
     return bool(_TEXT.fullmatch(text)) or number_format(text) is not None
 
 
 def number_format(text: str) -> str | None:
+    """Return the name of the format in whose range a number lies, or None."""
     value = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else 0.0
-    return next((name for name, units in _COUNTS.items() if any(u[2] < value < u[3] for u in units)), None)
+    return next(
+        (name for name, units in _NUMBER_FORMATS.items() if any(u[2] < value < u[3] for u in units)), None
+    )
 
 
 def date_orders(text: str) -> set[str]:
-    """The orders of day, month and year in which a stamp can be read; all, for one that has no date."""
+    """Return the orders of day, month and year in which a stamp can be read. Without a date, that is all."""
     found = _TEXT.fullmatch(text)
     possible = {order for order in ("dmy", "mdy", "ymd") if found and _date(found["date"], order)}
     return possible or {"dmy", "mdy", "ymd"}
 
 
 def needs_order(text: str, orders: set[str]) -> bool:
+    """Return whether the order of day and month is still open for this stamp."""
     found = _TEXT.fullmatch(text)
     return bool(found and _fixed_order(re.findall(r"\w+", found["date"])) is None and len(orders) != 1)
 
@@ -68,7 +74,7 @@ def _date(text: str, order: str) -> datetime | None:
 
 
 class Clock:
-    """Reads the stamps of one table, in the order of its rows."""
+    """This reads the time stamps of one table, in the order of its rows."""
 
     def __init__(self, number_format: str | None, order: str, zone: tzinfo | None) -> None:
         self._format, self._order, self._zone = number_format, order, zone
@@ -76,16 +82,16 @@ class Clock:
         self.zone_assumed = False
 
     def read(self, text: str) -> int:
-        """Unix nanoseconds. Raises ValueError."""
+        """Return a stamp as ns since 1970, or raise ValueError."""
         if self._format and _NUMBER.fullmatch(text):
             value = Decimal(text.replace(",", "."))
-            for seconds, origin, low, high in _COUNTS[self._format]:
+            for seconds, origin, low, high in _NUMBER_FORMATS[self._format]:
                 if low < value < high:
                     # A day count in floating point is good to some microseconds only.
                     digits = 3 if seconds > 1 else 6
                     micros = int(round((value - origin) * seconds, digits) * 10**6)
                     moment = _EPOCH + timedelta(microseconds=micros)
-                    return self._place(moment if self._format == "unix" else moment.replace(tzinfo=None))
+                    return self._to_ns(moment if self._format == "unix" else moment.replace(tzinfo=None))
         elif (found := _TEXT.fullmatch(text)) and (day := _date(found["date"], self._order)):
             hour, zone = int(found["hour"]), UTC if found["zone"] else None
             if found["half"] and hour <= 12:
@@ -95,10 +101,10 @@ class Clock:
                 zone = timezone(shift if offset[0] == "+" else -shift)
             moment = day.replace(hour=hour, minute=int(found["minute"]), tzinfo=zone)
             micros = int((found["part"] or "").ljust(6, "0")[:6])
-            return self._place(moment.replace(second=int(found["second"] or 0), microsecond=micros))
+            return self._to_ns(moment.replace(second=int(found["second"] or 0), microsecond=micros))
         raise ValueError(f"{text[:40]!r} is not a time like those above it")
 
-    def _place(self, moment: datetime) -> int:
+    def _to_ns(self, moment: datetime) -> int:
         self.zone_assumed = moment.tzinfo is None and self._zone is None
         moment = moment.replace(tzinfo=moment.tzinfo or self._zone or UTC)
         time_ns = (moment - _EPOCH) // timedelta(microseconds=1) * 1000

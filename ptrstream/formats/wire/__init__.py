@@ -1,1 +1,1 @@
-"""Spectra and events as ZMQ messages."""
+"""Encode and decode spectra and events as ZMQ messages."""

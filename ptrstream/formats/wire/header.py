@@ -1,4 +1,4 @@
-"""What the JSON header of a message may hold."""
+"""Check the JSON header of a spectrum's message."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _REACTOR_QUANTITIES = {"voltage_v", "pressure_mbar", "temperature_c", "e_n_td"}
 
 
 def _whole(value: object) -> object:
-    """Senders in MATLAB or LabVIEW write every number as a float."""
+    """Turn a whole float into an int. Senders in MATLAB or LabVIEW write every number as a float."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -33,7 +33,9 @@ _Channels = Annotated[
 ]
 
 
-class Calibration(BaseModel):
+class AxisParameters(BaseModel):
+    """The mass axis ``index = a * mz**exponent + b``."""
+
     model_config = ConfigDict(strict=True)
 
     a: _Positive
@@ -41,7 +43,9 @@ class Calibration(BaseModel):
     exponent: Annotated[float, Field(ge=0.1, le=2)] = 0.5
 
 
-class Header(BaseModel):
+class MessageHeader(BaseModel):
+    """The keys of a header, with their limits."""
+
     model_config = ConfigDict(strict=True)
 
     run: _Text
@@ -49,7 +53,7 @@ class Header(BaseModel):
     time_ns: _Whole
     duration_s: Annotated[float, Field(ge=1e-9, le=1e6)]
     dtype: Literal["float32", "uint16", "uint32"]
-    calibration: Calibration | None = None
+    calibration: AxisParameters | None = None
     ions_per_unit: _Positive | None = None
     sample_interval_s: Annotated[float, Field(ge=1e-13, le=1e-3)] | None = None
     extractions: Annotated[int, Field(gt=0, lt=2**53), BeforeValidator(_whole)] | None = None
@@ -65,15 +69,16 @@ class Header(BaseModel):
 _SETUP = TypeAdapter(Setup)
 
 
-def parse_header(text: bytes) -> Header:
+def parse_header(text: bytes) -> MessageHeader:
+    """Parse and check a header, or raise InputError."""
     try:
-        return Header.model_validate_json(text)
+        return MessageHeader.model_validate_json(text)
     except ValidationError as error:
-        raise _refusal(error) from None
+        raise _input_error(error) from None
 
 
 def dump_setup(setup: Setup) -> bytes:
-    """All but the sample interval and the resolution, which have keys of their own in the header."""
+    """Return a setup as JSON, without the sample interval and the resolution, which have their own keys."""
     fields = dataclasses.asdict(setup)
     del fields["sample_interval_s"], fields["resolution_at_200"]
     fields["peaks"] = [{k: v for k, v in peak.items() if v is not None} for peak in fields["peaks"]]
@@ -81,6 +86,7 @@ def dump_setup(setup: Setup) -> bytes:
 
 
 def parse_setup(fields: dict[str, Any] | None, sample_interval_s: float | None) -> Setup:
+    """Build and check a setup from the fields that `dump_setup` wrote, or raise InputError."""
     fields = fields or {}
     for key, value in fields.items():
         limit = MAX_PEAKS if key in ("peaks", "recorded") else MAX_TABLE_ROWS
@@ -91,13 +97,13 @@ def parse_setup(fields: dict[str, Any] | None, sample_interval_s: float | None) 
             {**fields, "sample_interval_s": sample_interval_s, "resolution_at_200": None}
         )
     except ValidationError as error:
-        raise _refusal(error, SETUP_KEY) from None
-    if fault := _fault(setup):
+        raise _input_error(error, SETUP_KEY) from None
+    if fault := _setup_fault(setup):
         raise InputError(f"message header: {SETUP_KEY}.{fault}")
     return setup
 
 
-def _fault(setup: Setup) -> str | None:
+def _setup_fault(setup: Setup) -> str | None:
     if not 0 <= (setup.dead_time_s or 0) <= 1e-3:
         return "dead_time_s: must be from 0 to 0.001"
     edges = [0, *itertools.chain.from_iterable(setup.recorded or ()), MAX_SAMPLES]
@@ -142,7 +148,7 @@ def _positive(*values: float | None) -> bool:
     return all(value is None or 0 < value < math.inf for value in values)
 
 
-def _refusal(error: ValidationError, *within: str) -> InputError:
+def _input_error(error: ValidationError, *within: str) -> InputError:
     first = error.errors(include_url=False, include_input=False)[0]
     path = first["loc"][:2] if first["loc"][:1] == ("channels",) else first["loc"]
     # A key is the sender's text, so it may be long or hold control characters.

@@ -1,6 +1,6 @@
-"""What a forwarder sends: a spectrum or an event with the position after it, as one compressed record.
+"""Pack what a forwarder sends into records. A record is a spectrum or an event, with the position after it.
 
-The texts of a session share one deflate stream, so repeated channel names cost next to nothing.
+The texts of a session share one deflate stream, so repeated channel names cost almost nothing.
 """
 
 from __future__ import annotations
@@ -23,16 +23,16 @@ MAX_TEXT_BYTES = wire.MAX_HEADER_BYTES + MAX_POSITION_BYTES
 MAX_RECORD_BYTES = 80_000_000
 
 _HEAD = struct.Struct("<IIIB")
-"""Bytes of packed text, samples, samples that are not zero, bytes per sample (with its m/z)."""
+"""Bytes of packed text, number of samples, number of nonzero samples, bytes per sample and its m/z."""
 _MZ_BYTES = 8
 _SAMPLES_LEVEL = 1
 
 
 class BrokenRecord(InputError):
-    """Nothing more of this session can be read."""
+    """A record is so damaged that nothing more of its session can be read."""
 
 
-class _Event(BaseModel):
+class _EventFields(BaseModel):
     model_config = ConfigDict(strict=True)
 
     type: Annotated[str, Field(min_length=1, max_length=64)]
@@ -42,11 +42,14 @@ class _Event(BaseModel):
 
 
 class Packer:
+    """This makes the records of one session."""
+
     def __init__(self) -> None:
         self._text = zlib.compressobj()
         self._setup = b""
 
     def pack(self, item: Spectrum | Event, position: str) -> bytes:
+        """Return the record for `item`. `position` is the source's position after it."""
         counts, packed = (0, 0, 0), b""
         if isinstance(item, Event):
             # A file's name may hold half a surrogate pair, which is no JSON text.
@@ -55,7 +58,7 @@ class Packer:
             header, setup = data_json(event).encode(), b""
         else:
             _, text, samples, *mz = wire.encode(item)
-            header, _, setup = text.rpartition(wire.SETUP_MARK)
+            header, _, setup = text.rpartition(wire.SETUP_SEPARATOR)
             setup, self._setup = (b"" if setup == self._setup else setup), setup
             width = len(samples) // max(len(item.samples), 1) or 4
             counts, packed = _pack_points(samples, mz[0], width) if mz else _pack_samples(samples, width)
@@ -65,17 +68,17 @@ class Packer:
 
 
 class Unpacker:
-    """Takes the records of one `Packer`, in order."""
+    """This reads the records of one `Packer`, in order."""
 
     def __init__(self, decoder: wire.Decoder) -> None:
         self.position: str | None = None
-        """After the last record, even if its content was refused."""
+        """The position after the last record, even if its content was refused."""
         self._decoder = decoder
         self._text = zlib.decompressobj()
         self._setup = b""
 
     def unpack(self, record: bytes) -> Spectrum | Event:
-        """Raises BrokenRecord, or InputError if only this item is bad."""
+        """Return the item in a record. Raises BrokenRecord, or InputError if only this item is bad."""
         try:
             text_bytes, count, filled, width = _HEAD.unpack_from(record)
             end = _HEAD.size + text_bytes
@@ -97,16 +100,20 @@ class Unpacker:
         self.position = position
         if frames:
             self._setup = setup or self._setup
-            return self._decoder.decode([wire.TOPIC, header + wire.SETUP_MARK + self._setup, *frames])
+            return self._decoder.decode([wire.TOPIC, header + wire.SETUP_SEPARATOR + self._setup, *frames])
         try:
-            event = _Event.model_validate_json(header)
+            event = _EventFields.model_validate_json(header)
         except ValidationError:
             raise InputError("message: an event needs a type, a time_ns, a message and data") from None
         return Event(event.type, event.time_ns, event.message, event.data)
 
 
 def _pack_points(samples: bytes, mz: bytes, width: int) -> tuple[tuple[int, int, int], bytes]:
-    """The intensities, then the m/z values, each with their like bytes together."""
+    """Pack a sparse spectrum: the intensities, then the m/z values.
+
+    In each, the first bytes of all numbers come first, then the second bytes, and so on. That compresses
+    better.
+    """
     count = len(mz) // _MZ_BYTES
     parts = ((samples, width), (mz, _MZ_BYTES))
     plain = b"".join(np.frombuffer(part, np.uint8).reshape(count, size).T.tobytes() for part, size in parts)
@@ -124,7 +131,7 @@ def _unpack_points(packed: bytes, count: int, width: int) -> list[bytes]:
 
 
 def _pack_samples(samples: bytes, width: int) -> tuple[tuple[int, int, int], bytes]:
-    """A bit for each sample that is not zero, then those samples with their like bytes together."""
+    """Pack a TOF spectrum: one bit per sample, set if it is not zero, and then the nonzero samples."""
     # As integers, so that -0.0 and every NaN keep their bits.
     values = np.frombuffer(samples, f"<u{width}")
     mask = values != 0

@@ -1,4 +1,4 @@
-"""Spectra as messages: a topic, a JSON header, little-endian samples and, if sparse, their m/z."""
+"""Encode and decode a spectrum: a topic, a JSON header, little-endian samples and, if sparse, their m/z."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from ptrstream.formats.wire.header import SETUP_KEY, Header, dump_setup, parse_header, parse_setup
+from ptrstream.formats.wire.header import SETUP_KEY, MessageHeader, dump_setup, parse_header, parse_setup
 from ptrstream.model import MAX_SAMPLES, Flag, InputError, MassAxis, Setup, Spectrum
 
 TOPIC = b"ptrstream.spectrum.v1"
 MAX_HEADER_BYTES = 4 * 2**20
 MAX_FRAME_BYTES = 4 * MAX_SAMPLES
 MAX_POINTS = 4_000_000
-"""Of a sparse spectrum."""
+"""The limit for a sparse spectrum."""
 DTYPES = {"float32": "<f4", "uint16": "<u2", "uint32": "<u4"}
-SETUP_MARK = f',"{SETUP_KEY}":'.encode()
+SETUP_SEPARATOR = f',"{SETUP_KEY}":'.encode()
 
 _KNOWN_FLAGS = sum(Flag)
 _THREE_FRAMES = "message: expected 3 frames (topic, header, samples)"
@@ -29,7 +29,7 @@ _last_encoded: tuple[Setup | None, bytes] = (None, b"")
 
 
 def encode(spectrum: Spectrum) -> list[bytes]:
-    """The frames of one message, from which `Decoder` restores every field."""
+    """Return the frames of one message, from which `Decoder` restores every field."""
     global _last_encoded
     setup, setup_text = _last_encoded
     if setup is not spectrum.setup:
@@ -60,18 +60,18 @@ def encode(spectrum: Spectrum) -> list[bytes]:
         positions = [spectrum.mz.astype("<f8", copy=False).tobytes()]
     text = json.dumps(header, separators=(",", ":")).encode()
     samples = spectrum.samples.astype(DTYPES[dtype], copy=False)
-    return [TOPIC, b"".join((text[:-1], SETUP_MARK, setup_text, b"}")), samples.tobytes(), *positions]
+    return [TOPIC, b"".join((text[:-1], SETUP_SEPARATOR, setup_text, b"}")), samples.tobytes(), *positions]
 
 
 def _json_number(value: float) -> float | str | None:
-    """JSON has no NaN and no infinity."""
+    """Return a value that JSON can hold. It has no NaN and no infinity."""
     if math.isfinite(value):
         return value
     return None if math.isnan(value) else str(value)
 
 
 class Decoder:
-    """Turns messages into spectra that share one `Setup` for as long as it stays the same."""
+    """This turns messages into spectra, which share one `Setup` for as long as it stays the same."""
 
     def __init__(self) -> None:
         self._setup = Setup()
@@ -81,7 +81,7 @@ class Decoder:
         self._ending_value: dict[str, Any] | None = None
 
     def decode(self, frames: Sequence[bytes | memoryview]) -> Spectrum:
-        """Raises InputError for a bad message. The samples share the memory of the last frame."""
+        """Decode a message, or raise InputError. The samples share the memory of their frame."""
         if len(frames) not in (3, 4):
             raise InputError(f"{_THREE_FRAMES}, got {len(frames)}")
         if bytes(frames[0][:64]) != TOPIC:
@@ -131,7 +131,7 @@ class Decoder:
         )
         return self._sparse(spectrum, header, frames[3]) if sparse else spectrum
 
-    def _sparse(self, spectrum: Spectrum, header: Header, frame: bytes | memoryview) -> Spectrum:
+    def _sparse(self, spectrum: Spectrum, header: MessageHeader, frame: bytes | memoryview) -> Spectrum:
         count, dtype = len(spectrum.samples), np.dtype(header.mz_dtype).newbyteorder("<")
         if count > MAX_POINTS:
             raise InputError(f"message samples: a sparse spectrum is limited to {MAX_POINTS:,} points")
@@ -162,16 +162,16 @@ class Decoder:
             centroided=bool(header.centroided),
         )
 
-    def _header(self, text: bytes) -> Header:
-        """`encode` puts the setup last, so a repeat is known by its bytes and not parsed again."""
+    def _header(self, text: bytes) -> MessageHeader:
+        """Parse a header. `encode` puts the setup last, so a repeated setup need not be parsed again."""
         if self._ending and text.endswith(self._ending):
             header = parse_header(text[: -len(self._ending)] + b"}")
             header.ptrstream_setup = self._ending_value
             return header
         header = parse_header(text)
-        _, mark, rest = text.rpartition(SETUP_MARK)
-        if mark and _is_json(rest[:-1], header.ptrstream_setup):
-            self._ending, self._ending_value = mark + rest, header.ptrstream_setup
+        _, separator, rest = text.rpartition(SETUP_SEPARATOR)
+        if separator and _is_json(rest[:-1], header.ptrstream_setup):
+            self._ending, self._ending_value = separator + rest, header.ptrstream_setup
         return header
 
 

@@ -1,4 +1,4 @@
-"""One RAW or mzML file, which can be read only once its writer has finished."""
+"""Read a file that can be read only when its writer has finished, such as RAW or mzML."""
 
 from __future__ import annotations
 
@@ -10,22 +10,22 @@ from pathlib import Path
 from ptrstream.formats.readers import format_of
 from ptrstream.formats.spectrum_file import DamagedSpectrum, SpectrumFile
 from ptrstream.model import Event, InputError, Spectrum
-from ptrstream.sources.files.entry import Entry, signature_of
-from ptrstream.sources.files.growing_file import Replaced
-from ptrstream.sources.files.hazards import WHOLE_FILE, Guard
-from ptrstream.sources.files.journal import Items
+from ptrstream.sources.files.crashes import WHOLE_FILE, CrashGuard
+from ptrstream.sources.files.growing_file import FileReplaced
+from ptrstream.sources.files.journal import ReaderItems
+from ptrstream.sources.files.watched_file import WatchedFile, signature_of
 
 _BATCH_POINTS = 500_000
 _BATCH_SPECTRA = 64
-_TOLD_SINGLY = 5
+_REPORTED_SINGLY = 5
 
 
 class CompleteFile:
-    """Has the methods of `GrowingFile`. The file stays open until it is read, since its index is costly."""
+    """This has the methods of `GrowingFile`. The file stays open between reads, as opening is slow."""
 
     stalled = retrying = has_regrown = False
 
-    def __init__(self, entry: Entry, timezone: tzinfo | None, guard: Guard) -> None:
+    def __init__(self, entry: WatchedFile, timezone: tzinfo | None, guard: CrashGuard) -> None:
         self.entry = entry
         self.waiting = True
         self.notes: tuple[str, ...] = ()
@@ -36,30 +36,30 @@ class CompleteFile:
         self._skipped = 0
 
     def is_continued_at(self, time_ns: int) -> bool:
-        """A complete file owes nothing, so the next need not wait."""
+        """Return whether the next file may begin. A complete file gets no more spectra."""
         return not self.waiting
 
-    def read(self, now: float, finished: bool) -> Items:
-        """Raises InputError if the file as a whole cannot be read just now."""
+    def read(self, now: float, finished: bool) -> ReaderItems:
+        """Return the next batch of items. Raises InputError if the whole file cannot be read just now."""
         entry = self.entry
         if entry.signature != self._signature:
             self._close()
             self._signature, self.waiting = entry.signature, entry.signature is not None or self.waiting
-        if not self.waiting or not entry.is_still(now):
+        if not self.waiting or not entry.is_unchanged(now):
             return []
         self._guard.enter(entry)
         file = self._file = self._file or format_of(entry.path).open(Path(entry.path), self._timezone)
         if file.start_ns != entry.start_ns:
             self._close()
-            raise Replaced
+            raise FileReplaced
         self.notes = file.notes
         batch = self._batch(file)
-        self._guard.tell((entry.name, WHOLE_FILE))
+        self._guard.heartbeat((entry.name, WHOLE_FILE))
         if signature_of(entry.path) != self._signature:
             return []  # The writer had only paused.
-        items = [item for spectrum in batch for item in self._pass(spectrum)]
+        items = [item for spectrum in batch for item in self._advance(spectrum)]
         if entry.position >= len(file):
-            if self._skipped > _TOLD_SINGLY:
+            if self._skipped > _REPORTED_SINGLY:
                 items.append(self._event(f"{entry.path}: {self._skipped:,} of {len(file):,} were damaged"))
             self.waiting, self._skipped = False, 0
             self._close()
@@ -68,7 +68,7 @@ class CompleteFile:
     def _batch(self, file: SpectrumFile) -> list[Spectrum | DamagedSpectrum]:
         entry, points = self.entry, 0
         # After a crash, scans are read singly, so that the next crash names the one at fault.
-        count = 1 if self._guard.suspects(entry) else _BATCH_SPECTRA
+        count = 1 if self._guard.has_crashed_in(entry) else _BATCH_SPECTRA
         batch: list[Spectrum | DamagedSpectrum] = []
         for seq in range(entry.position, min(entry.position + count, len(file))):
             try:
@@ -81,19 +81,20 @@ class CompleteFile:
                 break
         return batch
 
-    def _pass(self, spectrum: Spectrum | DamagedSpectrum) -> Items:
+    def _advance(self, spectrum: Spectrum | DamagedSpectrum) -> ReaderItems:
         acquisition = self.entry.acquisition
         acquisition.rows += 1
         self.entry.reported = False
         if isinstance(spectrum, Spectrum):
             acquisition.run = acquisition.run or spectrum.run
-            return [self.entry.mark(), dataclasses.replace(spectrum, run=acquisition.run)]
+            return [self.entry.progress(), dataclasses.replace(spectrum, run=acquisition.run)]
         self._skipped += 1
-        if self._skipped > _TOLD_SINGLY:
-            return [self.entry.mark()]
-        return [self.entry.mark(), self._event(f"{spectrum.error}. It is left out")]
+        if self._skipped > _REPORTED_SINGLY:
+            return [self.entry.progress()]
+        return [self.entry.progress(), self._event(f"{spectrum.error}. It is left out")]
 
-    def farewell(self) -> list[Event]:
+    def finish(self) -> list[Event]:
+        """Close the file. All damage has been reported already."""
         self._close()
         return []
 

@@ -1,4 +1,4 @@
-"""Listing the watched folder, no more often than is cheap."""
+"""List the watched folder, as often as that is cheap."""
 
 from __future__ import annotations
 
@@ -9,37 +9,45 @@ from pathlib import Path
 
 from ptrstream.formats.files import list_files
 from ptrstream.model import Event
-from ptrstream.sources.files.entry import signature_of
+from ptrstream.sources.files.watched_file import signature_of
 
 _SCAN_SHARE = 0.004
+"""Listing the folder should take about this share of the time."""
 _LONGEST_PAUSE_S = 60.0
 
 
 class FolderScan:
-    def __init__(self, root: Path, report: Callable[[Event], None], alive: Callable[[], None]) -> None:
+    """This lists the instrument files below `root`, and reports when the folder cannot be reached."""
+
+    def __init__(self, root: Path, report: Callable[[Event], None], heartbeat: Callable[[], None]) -> None:
         self.reachable = True
         self.expects_files = False
         self._root = str(root)
         self._prefix = os.path.join(self._root, "")  # noqa: PTH118
         self._report = report
-        self._alive = alive
+        self._heartbeat = heartbeat
         self._due = -1e18
         self._folders: dict[str, object] = {}
         self._unlisted: set[str] = set()
 
     def name(self, path: str) -> str:
-        """The same wherever the folder is mounted, and on any system."""
+        """Return a path below the root, in a form that does not depend on the system or the mount."""
         return "." if path == self._root else path[len(self._prefix) :].replace(os.sep, "/")
 
     def path(self, name: str) -> str:
+        """Return the full path for a `name`."""
         return self._root if name == "." else self._prefix + name.replace("/", os.sep)
 
-    def hurry(self) -> None:
+    def list_soon(self) -> None:
+        """Make the next call of `files` list the folder."""
         self._due = -1e18
 
     def files(self, now: float, active: str | None) -> list[str] | None:
-        """None unless it is time to look, or a folder above the `active` file has changed."""
-        self._alive()
+        """Return the files, or None if no listing is due.
+
+        A listing is also due when a folder above the `active` file has changed.
+        """
+        self._heartbeat()
         folders: dict[str, object] = {self._root: signature_of(self._root)}
         while active and len(active := os.path.dirname(active)) > len(self._prefix):  # noqa: PTH120
             folders[active] = signature_of(active)
@@ -53,10 +61,10 @@ class FolderScan:
         try:
             listed = self._list()
         except OSError as error:
-            self._lose(error.strerror or str(error))
+            self._report_unreachable(error.strerror or str(error))
             return None
         if self.expects_files and not listed:
-            self._lose("all its files are gone, as when a share is not mounted")
+            self._report_unreachable("all its files are gone, as when a share is not mounted")
             return None
         cost_s = time.perf_counter() - began
         self._due = now + min(cost_s / _SCAN_SHARE, max(_LONGEST_PAUSE_S, 4 * cost_s))
@@ -71,10 +79,10 @@ class FolderScan:
         for path in list_files(self._root, self._report_folder):
             listed.append(path)
             if not len(listed) % 32:
-                self._alive()
+                self._heartbeat()
         return listed
 
-    def _lose(self, cause: str) -> None:
+    def _report_unreachable(self, cause: str) -> None:
         if self.reachable:
             message = f"{self._root}: {cause}. Waiting for it"
             self._report(Event("source", time.time_ns(), message, {"path": self._root}))

@@ -1,4 +1,7 @@
-"""How far each file has been read: a journal that only grows, and short positions that point into it."""
+"""Record how far each file has been read, in a journal that only grows.
+
+A position is short. It holds the length and checksum of the journal, and the progress in the current file.
+"""
 
 from __future__ import annotations
 
@@ -12,16 +15,22 @@ from typing import NamedTuple
 from ptrstream.model import Event, Spectrum
 
 
-class Mark(NamedTuple):
-    """The state of one file once the item that follows the mark has been taken."""
+class FileProgress(NamedTuple):
+    """The state of one file. In a list of items, it holds once the next item has been taken.
+
+    It is stored as a JSON list, so the order of the fields must not change.
+    """
 
     path: str
-    """Below the watched folder, with forward slashes. Empty in the mark that ends `start = "newest"`."""
+    """The path below the watched folder, with forward slashes.
+
+    An empty path is no file: it records that the starting point has been chosen.
+    """
     start_ns: int = 0
     run: str = ""
     rows: int = 0
     size: int = -1
-    """Of a file that has been left; -1 while more is expected."""
+    """The size of a file that has been left, or -1 while more is expected."""
     mtime_ns: int = 0
     ignored: bool = False
     reported: bool = False
@@ -29,37 +38,41 @@ class Mark(NamedTuple):
     """The row from which the file has been reported to be incomplete."""
 
 
-Items = list[Spectrum | Event | Mark]
+Mark = FileProgress
+ReaderItems = list[Spectrum | Event | FileProgress]
 
 
-class Past(NamedTuple):
-    """What a reader must know to carry on."""
+class ReadingHistory(NamedTuple):
+    """What a new reading process must know to carry on."""
 
-    marks: list[Mark]
+    records: list[FileProgress]
+    """The latest progress of each file."""
     runs: list[tuple[int, str]]
     """(start, name) of acquisitions that are to be read again, and may have been renamed since."""
     unknown_before_ns: int = 0
-    """Where the journal is lost: files that begin before this were probably read."""
+    """If the journal is lost, the files that begin before this time were probably read."""
 
 
 _LOST = "?"
+"""As the run of a record without a path, this says that the journal before it was lost."""
 
 
-def _mark(fields: object) -> Mark:
-    if not isinstance(fields, list) or list(map(type, fields)) != list(map(type, Mark(""))):
-        raise ValueError("not a mark")
-    return Mark(*fields)
+def _parse_progress(fields: object) -> FileProgress:
+    if not isinstance(fields, list) or list(map(type, fields)) != list(map(type, FileProgress(""))):
+        raise ValueError("not the progress of a file")
+    return FileProgress(*fields)
 
 
-class Ledger:
-    """A position holds the length and checksum of the journal so far, and the mark of the current file."""
+class Journal:
+    """The list of the progress of all files, in memory and in `file`."""
 
-    def __init__(self, file: Path | None, position: str | None, earlier: Ledger | None = None) -> None:
+    def __init__(self, file: Path | None, position: str | None, earlier: Journal | None = None) -> None:
+        """Load the journal up to `position`. An `earlier` one helps if the file could not be written."""
         self.understood = True
         self._file = file
         self._lines: list[bytes] = []
         self._crc = 0
-        self._current: Mark | None = None
+        self._current: FileProgress | None = None
         self._current_is_ahead = False
         self._saved = self._saved_bytes = 0
         self._runs: list[tuple[int, str]] = []
@@ -78,49 +91,56 @@ class Ledger:
             self._saved, self._saved_bytes = len(self._lines), sum(map(len, self._lines))
         for line in (line for lines in known for line in lines[len(self._lines) :]):
             with contextlib.suppress(ValueError):
-                if (mark := _mark(json.loads(line))).run:
-                    self._runs.append((mark.start_ns, mark.run))
+                if (progress := _parse_progress(json.loads(line))).run:
+                    self._runs.append((progress.start_ns, progress.run))
 
     def _rewind(self, position: str, known: list[list[bytes]]) -> None:
         count, crc, ahead, fields = json.loads(position)
-        current = None if fields is None else _mark(fields)
+        current = None if fields is None else _parse_progress(fields)
         for lines in known:
             if len(lines) >= count and zlib.crc32(b"".join(lines[:count])) == crc:
                 self._lines, self._crc = lines[:count], crc
                 self._current, self._current_is_ahead = current, bool(ahead)
                 return
         if current is not None:
-            self._append(Mark("", current.start_ns, _LOST))
+            self._append(FileProgress("", current.start_ns, _LOST))
             self.note(current)
 
     def position(self) -> str:
+        """Return the position after everything that has been noted."""
         state = (len(self._lines), self._crc, self._current_is_ahead, self._current)
         return json.dumps(state, separators=(",", ":"))
 
-    def note(self, mark: Mark) -> None:
-        """Progress within one file changes the position alone, so the journal grows by files, not spectra."""
+    def note(self, progress: FileProgress) -> None:
+        """Note a file's progress. More rows in the same file change only the position, not the journal."""
         current = self._current
-        if current is not None and current._replace(rows=mark.rows) == mark:
-            self._current, self._current_is_ahead = mark, True
+        if current is not None and current._replace(rows=progress.rows) == progress:
+            self._current, self._current_is_ahead = progress, True
             return
         if current is not None and self._current_is_ahead:
             self._append(current)
-        self._append(mark)
+        self._append(progress)
         self._current_is_ahead = False
-        if mark.rows and mark.size < 0:
-            self._current = mark
+        if progress.rows and progress.size < 0:
+            self._current = progress
 
-    def past(self) -> Past:
-        marks = [Mark(*fields) for fields in json.loads(b"[" + b",".join(self._lines) + b"]")]
+    def history(self) -> ReadingHistory:
+        """Return what a new reading process must know."""
+        records = [FileProgress(*fields) for fields in json.loads(b"[" + b",".join(self._lines) + b"]")]
         if self._current is not None and self._current_is_ahead:
-            marks.append(self._current)
-        latest = {(mark.path, mark.path and mark.start_ns): (i, mark) for i, mark in enumerate(marks)}
-        marks = [mark for _, mark in sorted(latest.values())]
-        lost_ns = next((mark.start_ns for mark in marks if not mark.path and mark.run == _LOST), 0)
-        return Past(marks, self._runs, lost_ns)
+            records.append(self._current)
+        latest = {
+            (progress.path, progress.path and progress.start_ns): (i, progress)
+            for i, progress in enumerate(records)
+        }
+        records = [progress for _, progress in sorted(latest.values())]
+        lost_ns = next(
+            (progress.start_ns for progress in records if not progress.path and progress.run == _LOST), 0
+        )
+        return ReadingHistory(records, self._runs, lost_ns)
 
     def save(self) -> None:
-        """Call before a position is given out. After a failure the next call catches up."""
+        """Write the new lines. Call this before a position is used. The next call repeats a failed one."""
         if self._file is None or self._saved == len(self._lines):
             return
         new = b"".join(self._lines[self._saved :])
@@ -133,7 +153,10 @@ class Ledger:
             os.fsync(stream.fileno())
             self._saved, self._saved_bytes = len(self._lines), self._saved_bytes + len(new)
 
-    def _append(self, mark: Mark) -> None:
-        line = json.dumps(mark, separators=(",", ":")).encode("ascii") + b"\n"
+    def _append(self, progress: FileProgress) -> None:
+        line = json.dumps(progress, separators=(",", ":")).encode("ascii") + b"\n"
         self._lines.append(line)
         self._crc = zlib.crc32(line, self._crc)
+
+
+Ledger = Journal

@@ -7,23 +7,23 @@ import time
 
 from ptrstream._support.child_process import HEARTBEAT_S, ParentLink
 from ptrstream.model import Event, Setup, Spectrum
-from ptrstream.sources.files.hazards import FOLDER, Guard
-from ptrstream.sources.files.journal import Mark
-from ptrstream.sources.files.tail import Tail
+from ptrstream.sources.files.crashes import FOLDER, CrashGuard
+from ptrstream.sources.files.follower import FolderFollower
+from ptrstream.sources.files.journal import FileProgress
 
 _MAX_EXTRA_PAUSE_S = 0.19
 
 
 def main(parent: ParentLink) -> None:
     """Follow the folder that the parent names, and send it lists of new items, until the process ends."""
-    (root, newest_only, poll_s, timezone), past, hazards = parent.receive()
-    tail = Tail(root, newest_only, timezone, past, Guard(hazards, parent.heartbeat))
-    del past  # It has an entry for every file, which the tail has copied.
+    (root, newest_only, poll_s, timezone), history, sites = parent.receive()
+    follower = FolderFollower(root, newest_only, timezone, history, CrashGuard(sites, parent.heartbeat))
+    del history  # It has an entry for every file, which the follower has copied.
     setup: Setup | None = None
     while True:
         now, pause_s = time.monotonic(), poll_s
-        message: list[Spectrum | Event | Mark | Setup] = []
-        for item in tail.poll(now):
+        message: list[Spectrum | Event | FileProgress | Setup] = []
+        for item in follower.poll(now):
             # A setup holds a whole peak table. So it is sent on its own, and only when it changes.
             if isinstance(item, Spectrum):
                 if item.setup is not setup and item.setup != setup:
@@ -34,6 +34,6 @@ def main(parent: ParentLink) -> None:
             # Opening the file costs more than a spectrum does, so fast spectra are read three at a time.
             pause_s += min(2 * poll_s, _MAX_EXTRA_PAUSE_S)
             parent.send(message, status=FOLDER)
-        while not tail.busy and (wait_s := now + pause_s - time.monotonic()) > 0:
+        while not follower.busy and (wait_s := now + pause_s - time.monotonic()) > 0:
             parent.heartbeat(FOLDER)
             time.sleep(min(wait_s, HEARTBEAT_S))

@@ -1,1 +1,1 @@
-"""Spectra from an IoniTOF server's MQTT broker."""
+"""Receive spectra from an IoniTOF server's MQTT broker."""

@@ -1,4 +1,4 @@
-"""What only the order of IoniTOF's cycles tells: runs, gaps, and the duration of a spectrum."""
+"""Work out runs, gaps and the duration of a spectrum from the order of IoniTOF's cycles."""
 
 from __future__ import annotations
 
@@ -9,14 +9,15 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from ptrstream.formats.ionicon.cycle import Cycle
-from ptrstream.formats.ionicon.spectra import counted_duration
+from ptrstream.formats.ionicon.spectra import duration_from_count_steps
 from ptrstream.model import Event, Singles
 
-_STEPS = 31
-_CHANGE = 0.05
+_REMEMBERED_STEPS = 31
+_MIN_CHANGE = 0.05
+"""The estimate is replaced when the usual step differs from it by more than this share."""
 
 
-class Place(NamedTuple):
+class CyclePosition(NamedTuple):
     """The last cycle that was passed on."""
 
     run: str
@@ -25,8 +26,8 @@ class Place(NamedTuple):
     elapsed_s: float
 
     @classmethod
-    def parse(cls, position: str | None) -> Place | None:
-        """None also for the position of another kind of source."""
+    def parse(cls, position: str | None) -> CyclePosition | None:
+        """Parse a position. Return None if it is missing, or belongs to another kind of source."""
         try:
             run, number, time_ns, elapsed_s = json.loads(position or "")["ionicon"]
             return cls(str(run), int(number), int(time_ns), float(elapsed_s))
@@ -45,13 +46,16 @@ class Place(NamedTuple):
         return cycle.number == self.number + 1 or not began_later
 
 
-def follow(last: Place | None, cycle: Cycle, interrupted: bool) -> tuple[Place, Event | None]:
-    """The place of `cycle`, and what was lost before it. Joining a measurement midway is no loss."""
+def follow(last: CyclePosition | None, cycle: Cycle, interrupted: bool) -> tuple[CyclePosition, Event | None]:
+    """Return the position of `cycle`, and an event if spectra were lost or a measurement began.
+
+    Joining a measurement in the middle is no loss.
+    """
     continues = last is not None and last.is_continued_by(cycle)
     run = last.run if last and continues else f"ionicon-{_iso(_start_ns(cycle))}"
-    place = Place(run, cycle.number, cycle.time_ns, cycle.elapsed_s)
+    current = CyclePosition(run, cycle.number, cycle.time_ns, cycle.elapsed_s)
     if last is None:
-        return place, None
+        return current, None
     first = last.number + 1 if continues else 1
     missed = cycle.number - first
     lost = [f"{missed} spectra missed, cycles {first} to {cycle.number - 1}"] if missed else []
@@ -61,34 +65,36 @@ def follow(last: Place | None, cycle: Cycle, interrupted: bool) -> tuple[Place, 
         start, end = _iso(last.time_ns), _iso(cycle.time_ns)
         data = {"run": run, "missed": missed, "first_seq": first, "start": start, "end": end}
         message = f"a gap in run {run!r} from {start} to {end}: {'; '.join(lost)}"
-        return place, Event("gap", cycle.time_ns, message, data)
+        return current, Event("gap", cycle.time_ns, message, data)
     if continues:
-        return place, None
-    return place, Event("source", cycle.time_ns, f"a new measurement began: {run!r}", {"run": run})
+        return current, None
+    return current, Event("source", cycle.time_ns, f"a new measurement began: {run!r}", {"run": run})
 
 
-class Duration:
-    """The step between cycles, free of the jitter in their times. It holds until the steps change."""
+class DurationEstimate:
+    """The usual time between cycles, without their jitter. It holds until the steps change."""
 
     def __init__(self) -> None:
         self.seconds: float | None = None
-        self._steps: collections.deque[float] = collections.deque(maxlen=_STEPS)
+        self._steps: collections.deque[float] = collections.deque(maxlen=_REMEMBERED_STEPS)
 
-    def add(self, last: Place, place: Place, samples: Singles) -> None:
-        step_s = place.elapsed_s - last.elapsed_s or (place.time_ns - last.time_ns) / 1e9
-        step_s /= place.number - last.number
+    def add(self, last: CyclePosition, current: CyclePosition, samples: Singles) -> None:
+        """Add the step from `last` to `current`, whose spectrum is `samples`."""
+        step_s = current.elapsed_s - last.elapsed_s or (current.time_ns - last.time_ns) / 1e9
+        step_s /= current.number - last.number
         if not 1e-4 < step_s < 1e5:
             return
         self._steps.append(step_s)
-        # The lower one, as a pause lengthens a step.
+        # The lower median is used, because a pause only ever lengthens a step.
         usual_s = statistics.median_low(self._steps)
+        # Jitter is removed by rounding to two digits, unless the steps are steady without that.
         rounded_s = float(f"{usual_s:.2g}")
         steady = len(self._steps) > 2 and max(self._steps) - min(self._steps) < 1e-5
         usual_s = rounded_s if abs(rounded_s / usual_s - 1) < 0.005 and not steady else round(usual_s, 5)
         # An early estimate rests on few steps, so it is replaced as those double.
         early = len(self._steps) in (3, 7, 15)
-        if self.seconds is None or early or abs(usual_s / self.seconds - 1) > _CHANGE:
-            self.seconds = counted_duration(samples, usual_s) or usual_s
+        if self.seconds is None or early or abs(usual_s / self.seconds - 1) > _MIN_CHANGE:
+            self.seconds = duration_from_count_steps(samples, usual_s) or usual_s
 
 
 def _start_ns(cycle: Cycle) -> int:

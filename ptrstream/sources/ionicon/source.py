@@ -1,4 +1,7 @@
-"""Spectra from the MQTT broker of an IoniTOF server, which also takes commands: this only subscribes."""
+"""Receive spectra from the MQTT broker of an IoniTOF server.
+
+That broker also takes commands for the instrument, so this module only ever subscribes.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from ptrstream.formats.ionicon.settings import SETTINGS_TOPIC, read_settings
 from ptrstream.formats.ionicon.spectra import SpectrumMaker
 from ptrstream.model import Event, InputError, Spectrum
 from ptrstream.mqtt.client import MqttMessage, MqttSubscriber, client_factory
-from ptrstream.sources.ionicon.cycles import Duration, Place, follow
+from ptrstream.sources.ionicon.cycles import CyclePosition, DurationEstimate, follow
 from ptrstream.sources.throttle import Throttle
 
 MAX_QUEUED_BYTES = 2 * MAX_PAYLOAD_BYTES
@@ -23,27 +26,29 @@ MAX_QUEUED_MESSAGES = 2_000
 
 _POLL_S = 0.1
 _WAIT_FOR_SECOND_S = 3.0
-_Placed = list[tuple[Spectrum | Event, Place | None]]
+_PositionedItems = list[tuple[Spectrum | Event, CyclePosition | None]]
 
 
 class IoniconSource:
+    """The `Source` for an IoniTOF server."""
+
     replayable = False
 
     def __init__(self, config: ionicon.IoniconSourceConfig) -> None:
         self._config = config
-        self._place: Place | None = None
-        # Only so that a missing password or certificate is refused now.
+        self._position: CyclePosition | None = None
+        # This is called only so that a missing password or certificate is refused now.
         client_factory(config)
 
     def position(self) -> str:
-        return self._place.text if self._place else ""
+        return self._position.text if self._position else ""
 
     def acknowledge(self, position: str) -> None:
-        """The broker keeps nothing for us."""
+        """Do nothing, because the broker keeps no spectra."""
 
     async def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event, None]:
-        self._place = Place.parse(position)
-        inbox, decoder = Inbox(), Decoder(self._config, self._place)
+        self._position = CyclePosition.parse(position)
+        inbox, decoder = MessageQueue(), CycleDecoder(self._config, self._position)
         # The settings go first, so that the retained ones arrive before the first cycle.
         subscriber = MqttSubscriber(self._config, [SETTINGS_TOPIC, CYCLE_TOPIC], inbox.put, inbox.put)
         subscriber.start()
@@ -53,14 +58,14 @@ class IoniconSource:
                 items = await asyncio.to_thread(decoder.take, received) if received else []
                 now = time.monotonic()
                 for item, place in [*items, *decoder.due(now), *((e, None) for e in inbox.due(now))]:
-                    self._place = place or self._place
+                    self._position = place or self._position
                     yield item
         finally:
             await subscriber.stop()
 
 
-class Inbox:
-    """From the subscriber's thread to the event loop. When it is full, new cycles are dropped."""
+class MessageQueue:
+    """This carries messages from the subscriber's thread to the event loop. When full, it drops cycles."""
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -71,6 +76,7 @@ class Inbox:
         self._drops = Throttle("overrun")
 
     def put(self, item: MqttMessage | Event) -> None:
+        """Add a message or an event, from any thread."""
         is_cycle = isinstance(item, MqttMessage) and item.topic == CYCLE_TOPIC
         # A lost setting would make later values wrong, so the rest has more room than cycles.
         share = 1.0 if is_cycle else 1.1
@@ -89,6 +95,7 @@ class Inbox:
             self._loop.call_soon_threadsafe(self._filled.set)
 
     async def get(self, timeout_s: float) -> MqttMessage | Event | None:
+        """Return the oldest item, or None after `timeout_s`."""
         self._filled.clear()
         if not self._items:
             with contextlib.suppress(TimeoutError):
@@ -101,6 +108,7 @@ class Inbox:
             return self._items.popleft()
 
     def due(self, now: float) -> list[Event]:
+        """Return an event about dropped messages, if one is due."""
         with self._lock:
             return self._drops.due(now)
 
@@ -109,23 +117,24 @@ def _size(item: MqttMessage | Event) -> int:
     return len(item.payload) if isinstance(item, MqttMessage) else 0
 
 
-class Decoder:
-    """Messages to spectra and events, each spectrum with its place."""
+class CycleDecoder:
+    """This turns messages into spectra and events. Each spectrum comes with its position."""
 
-    def __init__(self, config: ionicon.IoniconSourceConfig, last: Place | None) -> None:
+    def __init__(self, config: ionicon.IoniconSourceConfig, last: CyclePosition | None) -> None:
         self._config = config
         self._maker = SpectrumMaker(config.unit)
-        self._duration = Duration()
+        self._duration = DurationEstimate()
         self._refusals = Throttle("bad_message")
         self._last = last
         self._interrupted = last is not None
         self._idle = False
-        self._told: set[str] = set()
-        self._held: tuple[Cycle, Place] | None = None
-        """The first cycle of a run waits for the second, which tells its duration."""
+        self._reported: set[str] = set()
+        self._held: tuple[Cycle, CyclePosition] | None = None
+        """The first cycle of a run waits for the second, which gives its duration."""
         self._held_until = 0.0
 
-    def take(self, received: MqttMessage | Event) -> _Placed:
+    def take(self, received: MqttMessage | Event) -> _PositionedItems:
+        """Return the items that are ready after this message."""
         if isinstance(received, Event):
             self._interrupted = True
             return [(received, None)]
@@ -145,16 +154,17 @@ class Decoder:
             return []
         return self._go_idle() if cycle is None else self._follow(cycle, received.retained)
 
-    def due(self, now: float) -> _Placed:
+    def due(self, now: float) -> _PositionedItems:
+        """Return a cycle that has waited long enough for the next, and any event about bad messages."""
         items = self._release() if now > self._held_until else []
         return [*items, *((event, None) for event in self._refusals.due(now))]
 
-    def _go_idle(self) -> _Placed:
+    def _go_idle(self) -> _PositionedItems:
         was_idle, self._idle = self._idle, True
         message = f"{self._config.url}: the instrument is idle, and records no spectra"
         return [] if was_idle else [*self._release(), (Event("idle", time.time_ns(), message), None)]
 
-    def _follow(self, cycle: Cycle, retained: bool) -> _Placed:
+    def _follow(self, cycle: Cycle, retained: bool) -> _PositionedItems:
         last = self._last
         if last and (
             (cycle.number, cycle.time_ns) == (last.number, last.time_ns)
@@ -168,14 +178,14 @@ class Decoder:
             self._duration.add(last, place, cycle.samples)
         items = self._release()
         if not continues:
-            self._duration = Duration()
+            self._duration = DurationEstimate()
         self._last, self._interrupted, self._idle = place, False, False
         if event:
             items.append((event, None))
         self._held, self._held_until = (cycle, place), time.monotonic() + _WAIT_FOR_SECOND_S
         return items + self._release() if self._config.duration_s or self._duration.seconds else items
 
-    def _release(self) -> _Placed:
+    def _release(self) -> _PositionedItems:
         if self._held is None:
             return []
         (cycle, place), self._held = self._held, None
@@ -184,6 +194,6 @@ class Decoder:
         notes = self._maker.notes
         if stated_s and measured_s and not 0.8 < measured_s / stated_s < 1.25:
             notes = [*notes, f"source.duration_s is {stated_s:g}, which is not the step between the cycles"]
-        new = [note for note in notes if note not in self._told]
-        self._told.update(new)
+        new = [note for note in notes if note not in self._reported]
+        self._reported.update(new)
         return [*((Event("source", cycle.time_ns, note), None) for note in new), (spectrum, place)]

@@ -1,1 +1,1 @@
-"""Channels from other instruments, such as a GPS."""
+"""Receive channels from other instruments, such as a GPS."""

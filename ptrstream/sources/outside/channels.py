@@ -1,4 +1,4 @@
-"""Channels from outside the instrument, received by MQTT and joined to spectra by time."""
+"""Receive outside channels by MQTT, and join them to the spectra by time."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ptrstream.config.sections.mqtt import BrokerConfig
 from ptrstream.config.sections.outside import OutsideConfig, check_together
 from ptrstream.model import ConfigError, Event, InputError, Spectrum
 from ptrstream.sources.outside.log import ReadingLog
-from ptrstream.sources.outside.payload import Values, read_object, read_plain
+from ptrstream.sources.outside.payload import MessageValues, read_object, read_plain
 from ptrstream.sources.throttle import Throttle
 from ptrstream.store.database import StoreError
 from ptrstream.store.outside import OutsideReading
@@ -27,13 +27,15 @@ if TYPE_CHECKING:
     from ptrstream.mqtt.client import MqttMessage, MqttSubscriber
 
 BRIDGED_NS = 30 * 10**9
-"""A state outlasts a break in listening this long, such as a restart. After more, it may have changed."""
+"""A state stays valid over a break in listening of this length, such as a restart."""
 _WRITE_S = 0.2
 _NOTE_HEARD_S = 5.0
 _REMIND_S = 3_600.0
 
 
 class OutsideChannels:
+    """This receives and stores the readings of the config's ``[[outside]]`` sections."""
+
     def __init__(self, config: Config) -> None:
         self._topics: tuple[OutsideConfig, ...] = config.outside
         try:
@@ -45,18 +47,18 @@ class OutsideChannels:
         self._lock = threading.Lock()
         self._events: collections.deque[Event] = collections.deque(maxlen=1_000)
         self._refusals = {topic.topic: Throttle("bad_message") for topic in self._topics}
-        self._told_at: dict[tuple[str, str], float] = {}
+        self._reported_at: dict[tuple[str, str], float] = {}
         self._brokers: dict[BrokerConfig, list[OutsideConfig]] = {}
         for topic in self._topics:
             broker = BrokerConfig.model_construct(
                 **{key: getattr(topic, key) for key in BrokerConfig.model_fields}
             )
             self._brokers.setdefault(broker, []).append(topic)
-        # Only so that a missing password or certificate is refused now.
+        # This is called only so that a missing password or certificate is refused now.
         self._subscribers()
 
     def join(self, spectrum: Spectrum) -> Spectrum:
-        """`spectrum` with every outside channel, NaN where it is unknown at the spectrum's time."""
+        """Return `spectrum` with every outside channel added. An unknown value is NaN."""
         if not self._topics:
             return spectrum
         values = dict.fromkeys(self._by_channel, math.nan)
@@ -66,7 +68,7 @@ class OutsideChannels:
             values |= {name: stored[name] for name in values if name in stored}
             values |= self._look_up([name for name in values if name not in stored], spectrum.time_ns)
         for name in values.keys() & spectrum.channels.keys():
-            self._tell("outside", name, f"the outside channel {name!r} replaces the instrument's own")
+            self._report("outside", name, f"the outside channel {name!r} replaces the instrument's own")
         return dataclasses.replace(spectrum, channels={**spectrum.channels, **values})
 
     async def run(self, on_event: Callable[[Event], Awaitable[object]]) -> None:
@@ -98,7 +100,7 @@ class OutsideChannels:
             await asyncio.to_thread(self.close)
 
     def close(self) -> None:
-        """Store what waits, and let go of the store until the next `join`."""
+        """Store the waiting readings, and close the store until the next `join`."""
         if self._log.has_waiting:
             with contextlib.suppress(StoreError):
                 self._log.write({}, 0)
@@ -132,13 +134,13 @@ class OutsideChannels:
             ]
             if not self._log.add(readings, is_state=topic.holds):
                 cause = "the store does not take them as fast as they come"
-                self._tell("outside_lost", topic.topic, f"readings on {topic.topic} are dropped: {cause}")
+                self._report("outside_lost", topic.topic, f"readings on {topic.topic} are dropped: {cause}")
 
     async def _write(self, heard_since_ns: dict[str, int], now_ns: int) -> bool:
         try:
             await asyncio.to_thread(self._log.write, heard_since_ns, now_ns)
         except StoreError as error:
-            self._tell("outside", "", f"outside readings wait in memory: {error}")
+            self._report("outside", "", f"outside readings wait in memory: {error}")
             return False
         return True
 
@@ -151,20 +153,21 @@ class OutsideChannels:
                 cause = "no reading is from before it"
             elif at_ns - reading.time_ns > topic.max_age_s * 1e9:
                 cause = f"the last reading is {(at_ns - reading.time_ns) / 1e9:.1f} s older"
-            # The instrument's clock may be ahead of the one that `heard_ns` is by.
+            # The instrument's clock may be ahead of this computer's, which gave `heard_ns`.
             elif topic.holds and min(at_ns, time.time_ns()) - reading.heard_ns > BRIDGED_NS:
                 cause = "it may have changed while nothing was listening"
             else:
                 values[name] = reading.value
                 continue
             message = f"the channel {name!r} from {topic.topic} is unknown for a spectrum: {cause}"
-            self._tell("outside_unknown", topic.topic, message)
+            self._report("outside_unknown", topic.topic, message)
         return values
 
-    def _tell(self, event_type: str, subject: str, message: str) -> None:
+    def _report(self, event_type: str, subject: str, message: str) -> None:
+        """Queue an event, at most once per `_REMIND_S` for the same type and subject."""
         now = time.monotonic()
-        if now - self._told_at.get((event_type, subject), -math.inf) > _REMIND_S:
-            self._told_at[event_type, subject] = now
+        if now - self._reported_at.get((event_type, subject), -math.inf) > _REMIND_S:
+            self._reported_at[event_type, subject] = now
             self._events.append(Event(event_type, time.time_ns(), message))
 
     def _due(self, now: float) -> list[Event]:
@@ -173,11 +176,11 @@ class OutsideChannels:
             return events + [event for throttle in self._refusals.values() for event in throttle.due(now)]
 
 
-def _read(topic: OutsideConfig, payload: bytes) -> Values:
+def _read(topic: OutsideConfig, payload: bytes) -> MessageValues:
     try:
         if topic.channel is not None:
             return read_plain(payload, topic.channel)
         return read_object(payload, topic.fields, topic.time_field)
     except InputError as error:
         # What could not be read may have been a change of state.
-        return Values(dict.fromkeys(topic.channels if topic.holds else (), math.nan), None, str(error))
+        return MessageValues(dict.fromkeys(topic.channels if topic.holds else (), math.nan), None, str(error))

@@ -1,4 +1,4 @@
-"""Outside readings on their way into the store, and back out of it by time."""
+"""Write outside readings to the store, and look them up by time."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ MAX_WAITING = 20_000
 
 
 class ReadingLog:
-    """A reading counts from the moment it is added, so a look-up never waits for the disk."""
+    """All readings, stored or still waiting. A reading can be looked up as soon as it is added."""
 
     def __init__(self, store: Path) -> None:
         self._file = store_file(store)
@@ -32,7 +32,10 @@ class ReadingLog:
         return bool(self._waiting)
 
     def add(self, readings: Iterable[OutsideReading], *, is_state: bool = False) -> bool:
-        """False if there is no room. States get more, since a lost one leaves a wrong one standing."""
+        """Add readings, or return False if there is no room.
+
+        States get more room, because a lost state would leave the old one in force.
+        """
         with self._lock:
             if len(self._waiting) >= MAX_WAITING * (2 if is_state else 1):
                 return False
@@ -40,7 +43,7 @@ class ReadingLog:
             return True
 
     def write(self, heard_since_ns: Mapping[str, int], now_ns: int) -> None:
-        """Store what waits, and note the state channels that were listened to until `now_ns`."""
+        """Store the waiting readings, and note which state channels were listened to until `now_ns`."""
         with self._writing, naming_errors(self._file):
             with self._lock:
                 readings = self._waiting[:]
@@ -53,7 +56,7 @@ class ReadingLog:
                 del self._waiting[: len(readings)]
 
     def latest(self, times_ns: Mapping[str, int]) -> dict[str, OutsideReading]:
-        """For each channel that has one, the last reading at or before its time."""
+        """Return the last reading of each channel at or before its time, if there is one."""
         # In this order, a reading that is being written is seen in one place or in both.
         with self._lock:
             waiting = self._waiting[:]
@@ -67,11 +70,12 @@ class ReadingLog:
         return found
 
     def stored_channels(self, spectrum: Spectrum) -> dict[str, float]:
+        """Return the channels with which this spectrum is already stored, if it is."""
         with self._reading, naming_errors(self._file):
             return outside.channels_if_stored(self._connection(), spectrum) or {}
 
     def close(self) -> None:
-        """Later use opens the store again."""
+        """Close the store. Any later use opens it again."""
         with self._reading, self._writing:
             for connection in (self._reader, self._writer):
                 if connection is not None:

@@ -1,4 +1,4 @@
-"""What a message on an outside topic says: a plain value, or the fields of a JSON object."""
+"""Read a message on an outside topic, which is a plain value or a JSON object."""
 
 from __future__ import annotations
 
@@ -25,22 +25,28 @@ _YEARS_2000_TO_2200_S = (946_684_800, 7_258_118_400)
 _ABSENT = object()
 
 
-class Values(NamedTuple):
+class MessageValues(NamedTuple):
+    """The values in one message, and its own time if it has one."""
+
     by_channel: dict[str, float]
     time_ns: int | None = None
     fault: str | None = None
     """Why a part of the message is unknown."""
 
 
-def read_plain(payload: bytes, channel: str) -> Values:
-    return Values({channel: _number(_text(payload).strip('"'))})
+def read_plain(payload: bytes, channel: str) -> MessageValues:
+    """Read a message that is one number, or one word such as ``on``."""
+    return MessageValues({channel: _number(_text(payload).strip('"'))})
 
 
-def read_object(payload: bytes, fields: Mapping[str, str], time_field: str | None) -> Values:
-    """A field that is left out gives no reading; one that is null or unreadable gives NaN."""
+def read_object(payload: bytes, fields: Mapping[str, str], time_field: str | None) -> MessageValues:
+    """Read a JSON object. `fields` gives the field of each channel.
+
+    A field that is left out gives no reading. One that is null or unreadable gives NaN.
+    """
     text = _text(payload)
     if math.isnan(_WORDS.get(text.lower(), 0.0)):
-        return Values(dict.fromkeys(fields, math.nan))
+        return MessageValues(dict.fromkeys(fields, math.nan))
     try:
         content = json.loads(text)
     except (ValueError, RecursionError):
@@ -55,8 +61,10 @@ def read_object(payload: bytes, fields: Mapping[str, str], time_field: str | Non
             except InputError as error:
                 values[channel], fault = math.nan, f"field {field!r} {error}"
     if not values:
-        return Values({}, None, f"has none of the fields {', '.join(map(repr, fields.values()))}")
-    return Values(values, _time_ns(_find(content, time_field), time_field) if time_field else None, fault)
+        return MessageValues({}, None, f"has none of the fields {', '.join(map(repr, fields.values()))}")
+    return MessageValues(
+        values, _time_ns(_find(content, time_field), time_field) if time_field else None, fault
+    )
 
 
 def _text(payload: bytes) -> str:
@@ -66,7 +74,7 @@ def _text(payload: bytes) -> str:
 
 
 def _find(content: Any, field: str) -> object:
-    """`field` itself, or else a path such as ``wind.speed`` or ``position.0``."""
+    """Look up `field` as a key, or else as a path such as ``wind.speed`` or ``position.0``."""
     if field in content:
         return content[field]
     for part in field.split("."):
@@ -95,7 +103,7 @@ def _number(value: object) -> float:
 
 
 def _time_ns(value: object, field: str) -> int:
-    """Unix time in s, ms, us or ns, which its size tells apart, or ISO 8601 with a zone."""
+    """Read ISO 8601 with a zone, or a Unix time. Its size shows whether that is in s, ms, us or ns."""
     text = str(value).strip()[:60] if isinstance(value, str | int | float) else ""
     candidates = []
     if re.fullmatch(r"[0-9]+(\.[0-9]*)?([eE]\+?[0-9]{1,2})?", text):

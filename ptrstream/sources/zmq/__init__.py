@@ -1,1 +1,1 @@
-"""Spectra over ZMQ, from a publisher or from ``ptrstream forward``."""
+"""Receive spectra over ZMQ, from a publisher or from ``ptrstream forward``."""

@@ -1,7 +1,8 @@
-"""Where a forwarder keeps each daemon's list of files read, which is too long to go in a position.
+"""Manage the folder in which a forwarder keeps each daemon's journal of files read.
 
-The daemon's position names the list and says how much of it counts. Without the list, reading goes
-on from the position's own file, so only a file that arrived out of order depends on it.
+A journal is too long to go in a position. So the daemon's position names the journal, and says how much of it
+counts. If the journal is lost, reading goes on from the position's own file. Only a file that arrived out of
+order is then missed.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ _KEPT = 100
 
 
 def usual_folder() -> Path:
+    """Return the folder for journals when ``--state`` is not given."""
     variable = "LOCALAPPDATA" if os.name == "nt" else "XDG_STATE_HOME"
     # Path.home() raises for a service account that has no home.
     home = Path(os.path.expanduser("~"))  # noqa: PTH111
@@ -25,7 +27,7 @@ def usual_folder() -> Path:
 
 
 def prepare(state: Path, instrument_folder: Path) -> None:
-    """Make the folder, and remove all but the newest lists, since each new store begins one."""
+    """Make the folder, and remove all but the newest journals, since each new store begins one."""
     if state.resolve().is_relative_to(instrument_folder.resolve()):
         raise ConfigError(f"{state}: lies in the instrument's folder, which is only read; give --state DIR")
     try:
@@ -39,7 +41,7 @@ def prepare(state: Path, instrument_folder: Path) -> None:
 
 
 def split_position(position: str | None, new_name: str) -> tuple[str, str | None]:
-    """The list's name and the file source's own position."""
+    """Split a daemon's position into the journal's name and the file source's own position."""
     if named := re.fullmatch(rf"({_NAME}) (.*)", position or "", re.DOTALL):
         return named[1], named[2] or None
     return new_name, position

@@ -1,4 +1,4 @@
-"""Spectra from ``ptrstream forward``, asked for from the daemon's own position."""
+"""Receive spectra from ``ptrstream forward``, starting at the daemon's own position."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from ptrstream.formats.wire.record import BrokenRecord, Unpacker
 from ptrstream.formats.wire.session import (
     PIECE_BYTES,
     WINDOW_PIECES,
-    Ask,
-    Assembler,
-    Message,
-    Verb,
+    MessageKind,
+    RecordAssembler,
+    SessionMessage,
+    SessionRequest,
     parse_message,
 )
 from ptrstream.formats.wire.spectrum import Decoder
@@ -27,7 +27,7 @@ from ptrstream.model import Event, InputError, Spectrum
 from ptrstream.sources.throttle import Throttle
 from ptrstream.sources.worker import Batch, batches
 from ptrstream.sources.zmq.guard import client_keys
-from ptrstream.sources.zmq.link import Link
+from ptrstream.sources.zmq.link import ZmqLink
 
 _ACK_PIECES = WINDOW_PIECES // 16
 _BEATS_PER_TIMEOUT = 6
@@ -35,6 +35,8 @@ _AFTER_FAULT_S = 5.0
 
 
 class ForwardSource:
+    """The `Source` for a forwarder."""
+
     replayable = True
 
     def __init__(self, source: settings.ForwardSourceConfig, timezone: str | None = None) -> None:
@@ -48,7 +50,7 @@ class ForwardSource:
         return self._position
 
     def acknowledge(self, position: str) -> None:
-        """The instrument's files stay where they are, and the forwarder keeps no state."""
+        """Do nothing, because the instrument's files stay where they are."""
 
     async def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event, None]:
         self._position = position or ""
@@ -58,21 +60,21 @@ class ForwardSource:
             zmq.MAXMSGSIZE: 2 * PIECE_BYTES,
             zmq.HANDSHAKE_IVL: round(max(source.timeout_s, 2) * 1000),
         }
-        ask = Ask(
+        request = SessionRequest(
             daemon=secrets.token_hex(8),
             position=position or None,
             start=source.start,
             timezone=self._timezone,
             timeout_s=source.timeout_s,
         )
-        link = Link(source, self._keys, zmq.DEALER, options, stop)
-        receiver = _Receiver(link, ask, source.address)
+        link = ZmqLink(source, self._keys, zmq.DEALER, options, stop)
+        receiver = _SessionReceiver(link, request, source.address)
         positions: collections.deque[str] = collections.deque()
 
         def step() -> Batch:
-            receiver.wake()
+            receiver.reset_silence()
             while not stop.is_set():
-                if items := receiver.turn():
+                if items := receiver.poll():
                     positions.extend(position for _, position in items)
                     return [item for item, _ in items]
             return []
@@ -83,54 +85,55 @@ class ForwardSource:
                 yield item
 
 
-class _Receiver:
-    """Whatever goes wrong has one cure: a new session, from the position after the last whole record."""
+class _SessionReceiver:
+    """The daemon's end of a session. After any fault, it begins a new one from the last whole record."""
 
-    def __init__(self, link: Link, ask: Ask, address: str) -> None:
-        self._link, self._ask, self._address = link, ask, address
+    def __init__(self, link: ZmqLink, request: SessionRequest, address: str) -> None:
+        self._link, self._request, self._address = link, request, address
         self._decoder = Decoder()
         self._refusals = Throttle("bad_message")
         self._connection = 0
         self._session: int | None = None
-        self._assembler, self._unpacker = Assembler(), Unpacker(self._decoder)
+        self._assembler, self._unpacker = RecordAssembler(), Unpacker(self._decoder)
         self._acked = 0
-        self._ask_at = self._heard_at = self._acked_at = 0.0
+        self._request_at = self._heard_at = self._acked_at = 0.0
 
-    def wake(self) -> None:
-        """The time that the daemon spent elsewhere was no silence of the link."""
+    def reset_silence(self) -> None:
+        """Start counting silence now. Time that the daemon spent elsewhere must not count."""
         self._heard_at = time.monotonic()
 
-    def turn(self) -> list[tuple[Spectrum | Event, str]]:
-        before = self._ask.position or ""
+    def poll(self) -> list[tuple[Spectrum | Event, str]]:
+        """Wait briefly for a message, and return any new items, each with the position after it."""
+        before = self._request.position or ""
         frames = self._link.receive()
         now = time.monotonic()
         item = None if frames is None else self._take(frames, now)
-        self._keep_up(now)
+        self._maintain_session(now)
         events = [*self._link.take_events(), *self._refusals.due(now)]
         items: list[tuple[Spectrum | Event, str]] = [(event, before) for event in events]
-        return items if item is None else [*items, (item, self._ask.position or "")]
+        return items if item is None else [*items, (item, self._request.position or "")]
 
-    def _keep_up(self, now: float) -> None:
+    def _maintain_session(self, now: float) -> None:
         link = self._link
         if not link.is_up:
             return
         if link.connections != self._connection:
             self._connection, self._session = link.connections, None
         if self._session is None:
-            if now >= self._ask_at:
+            if now >= self._request_at:
                 self._session = secrets.randbits(64)
-                self._assembler, self._unpacker = Assembler(), Unpacker(self._decoder)
+                self._assembler, self._unpacker = RecordAssembler(), Unpacker(self._decoder)
                 self._acked, self._acked_at, self._heard_at = 0, now, now
-                link.send(Message(Verb.ASK, self._session, body=self._ask.body()).frames())
-        elif now - self._heard_at > self._ask.timeout_s:
-            link.tell(f"has been silent for {self._ask.timeout_s:g} s; connecting again")
-            link.redial()
+                link.send(SessionMessage(MessageKind.ASK, self._session, body=self._request.body()).frames())
+        elif now - self._heard_at > self._request.timeout_s:
+            link.report(f"has been silent for {self._request.timeout_s:g} s; connecting again")
+            link.reconnect()
         elif (
             self._assembler.taken - self._acked >= _ACK_PIECES
-            or now - self._acked_at > self._ask.timeout_s / _BEATS_PER_TIMEOUT
+            or now - self._acked_at > self._request.timeout_s / _BEATS_PER_TIMEOUT
         ):
             self._acked, self._acked_at = self._assembler.taken, now
-            link.send(Message(Verb.ACK, self._session, self._acked).frames())
+            link.send(SessionMessage(MessageKind.ACK, self._session, self._acked).frames())
 
     def _take(self, frames: list[memoryview], now: float) -> Spectrum | Event | None:
         self._heard_at = now
@@ -141,17 +144,17 @@ class _Receiver:
             return None
         if message.session != self._session:
             return None
-        if message.verb is Verb.ENDED and message.body:
+        if message.kind is MessageKind.ENDED and message.body:
             self._give_up(f"reports: {message.body[:500].decode(errors='replace')}", now)
-        elif message.verb is Verb.ENDED:
+        elif message.kind is MessageKind.ENDED:
             self._session = None
-        elif message.verb is Verb.ALIVE:
+        elif message.kind is MessageKind.ALIVE:
             self._link.recovered()
-        elif message.verb in (Verb.PART, Verb.LAST):
+        elif message.kind in (MessageKind.PART, MessageKind.LAST):
             return self._add(message, now)
         return None
 
-    def _add(self, piece: Message, now: float) -> Spectrum | Event | None:
+    def _add(self, piece: SessionMessage, now: float) -> Spectrum | Event | None:
         item = None
         try:
             if (record := self._assembler.add(piece)) is None:
@@ -163,9 +166,9 @@ class _Receiver:
         except InputError as error:
             self._refusals.add(f"{self._address}: {error}")
         self._link.recovered()
-        self._ask.position = self._unpacker.position or None
+        self._request.position = self._unpacker.position or None
         return item
 
     def _give_up(self, fault: str, now: float) -> None:
-        self._link.tell(fault)
-        self._session, self._ask_at = None, now + min(_AFTER_FAULT_S, self._ask.timeout_s)
+        self._link.report(fault)
+        self._session, self._request_at = None, now + min(_AFTER_FAULT_S, self._request.timeout_s)

@@ -1,4 +1,4 @@
-"""Who may talk to a ZMQ socket: this machine, or holders of a listed key."""
+"""Decide who may talk to a ZMQ socket: programs on this machine, or holders of a listed key."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ from ptrstream.config.sections.source import ZmqConnectionConfig
 from ptrstream.model import ConfigError
 from ptrstream.sources.zmq.keys import Keys, read_keys
 
-_REMEMBERED_STRANGERS = 100
+_REMEMBERED_REFUSALS = 100
 
 
 def is_local(address: str) -> bool:
-    """Told from the text alone, since a name may resolve differently tomorrow."""
+    """Return whether an address is on this machine. No name is looked up, since the answer may change."""
     scheme, _, rest = address.partition("://")
     if scheme != "tcp":
         return scheme in ("ipc", "inproc")
@@ -33,7 +33,7 @@ def is_local(address: str) -> bool:
 
 
 def client_keys(source: ZmqConnectionConfig) -> Keys | None:
-    """The keys to connect with. Raises ConfigError where there are none and must be."""
+    """Return the keys to connect with. Raises ConfigError if keys are needed and there are none."""
     keys = read_keys(source.keys_file)
     if keys is None and not (source.insecure or is_local(source.address)):
         raise ConfigError(
@@ -55,6 +55,7 @@ class Listener:
 
     @classmethod
     def from_options(cls, address: str, keys_file: Path | None, insecure: bool) -> Listener:
+        """Make a listener from the options of a command."""
         return cls(address, read_keys(keys_file), insecure)
 
     def __post_init__(self) -> None:
@@ -69,7 +70,7 @@ class Listener:
             )
 
     def bind(self, socket: zmq.Socket[Any], say: Callable[[str], object]) -> str:
-        """Returns the address with its port as a number. End the socket's context with `term`."""
+        """Bind `socket`, and return the address with its real port. End the socket's context with `term`."""
         if self.keys is not None:
             _admit_only(self.keys, zmq.Context.shadow(socket.context.underlying), say)
             socket.zap_domain = b"ptrstream"
@@ -89,15 +90,15 @@ def _admit_only(keys: Keys, context: zmq.Context[Any], say: Callable[[str], obje
     handler.bind("inproc://zeromq.zap.01")
 
     def serve() -> None:
-        told: set[bytes] = set()
+        reported: set[bytes] = set()
         with contextlib.closing(handler), contextlib.suppress(zmq.ContextTerminated):
             while True:
                 version, request, _, host, _, mechanism, *credentials = handler.recv_multipart()
                 key = b"".join(credentials)
                 listed = mechanism == b"CURVE" and key in keys.peers
                 handler.send_multipart([version, request, b"200" if listed else b"400", b"", b"", b""])
-                if not listed and key not in told and len(told) < _REMEMBERED_STRANGERS:
-                    told.add(key)
+                if not listed and key not in reported and len(reported) < _REMEMBERED_REFUSALS:
+                    reported.add(key)
                     with contextlib.suppress(Exception):
                         where = host.decode(errors="replace")
                         say(f"Refused {where}: its public key {key.hex()} is no peer in {keys.origin}")

@@ -1,4 +1,4 @@
-"""CURVE keys: each end has one text, with its own secret key and the public keys of its peers."""
+"""Read and make CURVE keys. Each end has one text, with its own secret key and its peers' public keys."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _COMMENT = re.compile(r"#.*\s*")
 
 @dataclass(frozen=True, slots=True)
 class Keys:
-    """Keys of 32 bytes."""
+    """The keys of one end, each of 32 bytes. `origin` names the file or variable that they came from."""
 
     secret: bytes = field(repr=False)
     peers: tuple[bytes, ...]
@@ -38,7 +38,7 @@ class Keys:
 
 
 def read_keys(path: Path | None) -> Keys | None:
-    """From the file, or else from the environment. No message repeats any part of the text."""
+    """Read the keys from a file, or else from the environment. No message repeats any of the text."""
     if path is None:
         text = os.environ.get(VARIABLE, "")
         return _parse(text, VARIABLE) if text.strip() else None

@@ -1,4 +1,4 @@
-"""A connecting ZMQ socket that keeps trying, and says why it gets nothing."""
+"""A ZMQ client socket that keeps reconnecting, and reports why it receives nothing."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from typing import Any
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
+from ptrstream._support.retry import Backoff
 from ptrstream.config.sections.source import ZmqConnectionConfig
 from ptrstream.model import ConfigError, Event
 from ptrstream.sources.zmq.keys import Keys
 
 _POLL_MS = 50
-_REDIAL_S = 0.3
-_LONGEST_REDIAL_S = 10.0
+_FIRST_RECONNECT_S, _LONGEST_RECONNECT_S = 0.3, 10.0
 _ABSENT_S = 5.0
 _PROBE_S = 5.0
 _FAILURES = (
@@ -33,8 +33,8 @@ _OTHER_KIND = {
 }
 
 
-class Link:
-    """It blocks, and belongs on one thread, because `zmq.asyncio` fails on Windows' default loop."""
+class ZmqLink:
+    """A connection to a sender. It blocks on one thread, as `zmq.asyncio` fails on Windows' default loop."""
 
     def __init__(
         self,
@@ -47,17 +47,18 @@ class Link:
         self.connections = 0
         """How many handshakes have succeeded."""
         self.is_up = False
-        self.breaches = 0
+        self.protocol_errors = 0
         """How often libzmq gave up a connection, as it does for an oversized frame."""
         self._address, self._keys, self._kind = source.address, keys, kind
         self._options, self._stop = options, stop
         self._events: list[Event] = []
-        self._told: set[str] = set()
-        self._failures = 0
+        self._reported: set[str] = set()
+        self._backoff = Backoff(_FIRST_RECONNECT_S, _LONGEST_RECONNECT_S)
+        """It counts the failed handshakes in a row."""
         self._down_since = time.monotonic()
         self._context = zmq.Context()
         try:
-            self._dial()
+            self._connect()
         except zmq.ZMQError as error:
             self.close()
             cause = zmq.strerror(error.errno or 0)
@@ -67,48 +68,51 @@ class Link:
         self._socket.disable_monitor()
         self._context.destroy(linger=0)
 
-    def redial(self) -> None:
+    def reconnect(self) -> None:
         """Drop the connection with whatever it holds, and make a new one."""
         _discard(self._socket, self._monitor)
         self._went_down()
-        self._dial()
+        self._connect()
 
     def send(self, frames: list[bytes]) -> None:
+        """Send a message if that is possible at once, and else drop it."""
         with contextlib.suppress(zmq.Again):
             self._socket.send_multipart(frames, zmq.DONTWAIT)
 
     def receive(self) -> list[memoryview] | None:
-        """A message, or None after a short wait or a change of the connection."""
+        """Return a message, or None after a short wait or a change of the connection."""
         ready = dict(self._poller.poll(_POLL_MS))
         now = time.monotonic()
         if self._monitor in ready:
             self._note(recv_monitor_message(self._monitor)["event"], now)
         elif ready:
             return [frame.buffer for frame in self._socket.recv_multipart(copy=False)]
-        elif self._redial_at is not None and now > self._redial_at:
-            self.breaches += not self._failures
-            self.redial()
-        elif not (self.is_up or self._told) and now - self._down_since > _ABSENT_S:
-            self.tell("does not answer; is the sender running, and the link up? Trying on")
+        elif self._reconnect_at is not None and now > self._reconnect_at:
+            self.protocol_errors += not self._backoff.failures
+            self.reconnect()
+        elif not (self.is_up or self._reported) and now - self._down_since > _ABSENT_S:
+            self.report("does not answer; is the sender running, and the link up? Trying on")
         return None
 
-    def tell(self, fault: str) -> None:
-        """Once, until `recovered`."""
-        if fault not in self._told and len(self._told) < 20:
-            self._told.add(fault)
+    def report(self, fault: str) -> None:
+        """Queue an event about a fault. The same fault is reported only once, until `recovered`."""
+        if fault not in self._reported and len(self._reported) < 20:
+            self._reported.add(fault)
             self._events.append(Event("source", time.time_ns(), f"{self._address} {fault}"))
 
     def recovered(self) -> None:
-        if self._told:
-            self._told.clear()
+        """Report that the sender answers again, if a fault was reported."""
+        if self._reported:
+            self._reported.clear()
             self._events.append(Event("source", time.time_ns(), f"{self._address} answers again"))
 
     def take_events(self) -> list[Event]:
+        """Return the queued events, and forget them."""
         events, self._events = self._events, []
         return events
 
-    def _dial(self) -> None:
-        self._redial_at: float | None = None
+    def _connect(self) -> None:
+        self._reconnect_at: float | None = None
         self._socket, self._monitor = self._open(self._kind, self._options)
         self._poller = zmq.Poller()
         self._poller.register(self._socket, zmq.POLLIN)
@@ -135,42 +139,45 @@ class Link:
 
     def _note(self, event: int, now: float) -> None:
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self.is_up, self._failures, self._redial_at = True, 0, None
+            self.is_up, self._reconnect_at = True, None
+            self._backoff.reset()
             self.connections += 1
         elif event == zmq.EVENT_CONNECT_RETRIED:
-            self._redial_at = None
+            self._reconnect_at = None
         elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH and self._keys is not None:
-            self.tell(f"refused the key in {self._keys.origin}: the sender's keys do not list it as a peer")
+            self.report(f"refused the key in {self._keys.origin}: the sender's keys do not list it as a peer")
         elif event == zmq.EVENT_DISCONNECTED:
+            pause_s = _FIRST_RECONNECT_S
             if not self.is_up:
-                self._failures += 1
-                # One failure may be the link's. Looking into more costs a connection, so it gets rarer.
-                if self._failures > 1 and self._failures.bit_count() == 1:
+                pause_s = self._backoff.failed()
+                # One failure may be chance. Finding the cause costs a connection, so it is done only
+                # after 2, 4, 8, ... failures.
+                if self._backoff.failures > 1 and self._backoff.failures.bit_count() == 1:
                     self._explain()
             self._went_down()
             # libzmq reconnects by itself, except after what it takes for a breach of protocol.
-            self._redial_at = now + min(_REDIAL_S * max(self._failures, 1), _LONGEST_REDIAL_S)
+            self._reconnect_at = now + pause_s
 
     def _explain(self) -> None:
         """libzmq does not say why a handshake failed, so ask the sender in two other ways."""
-        if any(fault.startswith("refused the key") for fault in self._told):
+        if any(fault.startswith("refused the key") for fault in self._reported):
             return
         mechanism = _mechanism(self._address)
         other_kind, advice = _OTHER_KIND[self._kind]
         if mechanism == b"":
-            self.tell("takes the connection, but does not speak ZMQ; check the port, and any tunnel")
+            self.report("takes the connection, but does not speak ZMQ; check the port, and any tunnel")
         elif mechanism == b"CURVE" and self._keys is None:
-            self.tell("needs keys: set source.keys_file to the daemon.keys that was made with the sender's")
+            self.report("needs keys: set source.keys_file to the daemon.keys that was made with the sender's")
         elif mechanism == b"NULL" and self._keys is not None:
-            self.tell(f"uses no keys, but {self._keys.origin} is in use here: give the sender its --keys")
+            self.report(f"uses no keys, but {self._keys.origin} is in use here: give the sender its --keys")
         elif self._accepts(other_kind):
-            self.tell(advice)
+            self.report(advice)
         elif self._stop.is_set() or self._accepts(self._kind):
             return
         elif self._keys is not None:
-            self.tell(f"breaks off the handshake: is its key the peer in {self._keys.origin}?")
+            self.report(f"breaks off the handshake: is its key the peer in {self._keys.origin}?")
         else:
-            self.tell("breaks off the handshake: is it a ptrstream sender, and does it use keys?")
+            self.report("breaks off the handshake: is it a ptrstream sender, and does it use keys?")
 
     def _accepts(self, kind: int) -> bool:
         socket, monitor = self._open(kind, {zmq.MAXMSGSIZE: 4096, zmq.RCVHWM: 1})
@@ -192,7 +199,10 @@ def _discard(socket: zmq.Socket[Any], monitor: zmq.Socket[Any]) -> None:
 
 
 def _mechanism(address: str) -> bytes | None:
-    """What the sender's greeting names (ZMTP 3, RFC 23); empty if it is none, None if it cannot be had."""
+    """Return the security mechanism in the sender's greeting (ZMTP 3, RFC 23).
+
+    It is empty if the sender does not speak ZMQ, and None if the sender cannot be reached.
+    """
     if not address.startswith("tcp://"):
         return None
     host, _, port = address.removeprefix("tcp://").rpartition(":")

@@ -1,4 +1,4 @@
-"""Spectra from a ZMQ publisher."""
+"""Receive spectra from a ZMQ publisher."""
 
 from __future__ import annotations
 
@@ -16,17 +16,19 @@ from ptrstream.sources.sequence import SequenceCheck, position_after
 from ptrstream.sources.throttle import Throttle
 from ptrstream.sources.worker import Batch, batches
 from ptrstream.sources.zmq.guard import client_keys
-from ptrstream.sources.zmq.link import Link
+from ptrstream.sources.zmq.link import ZmqLink
 
 _OPTIONS: dict[int, int | bytes] = {
     zmq.RCVHWM: 32,
     zmq.MAXMSGSIZE: MAX_FRAME_BYTES,
-    # Without the version, so that a newer format is refused aloud.
+    # Without the version, so that a newer format is refused with a message, not ignored.
     zmq.SUBSCRIBE: TOPIC.rpartition(b".")[0],
 }
 
 
 class ZmqSource:
+    """The `Source` for a ZMQ publisher."""
+
     replayable = False
 
     def __init__(self, source: settings.ZmqSourceConfig) -> None:
@@ -38,12 +40,12 @@ class ZmqSource:
         return self._position
 
     def acknowledge(self, position: str) -> None:
-        """A publisher cannot be told."""
+        """Do nothing, because a publisher takes no replies."""
 
     async def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event, None]:
         self._position = position or ""
         stop = threading.Event()
-        link = Link(self._source, self._keys, zmq.SUB, _OPTIONS, stop)
+        link = ZmqLink(self._source, self._keys, zmq.SUB, _OPTIONS, stop)
         subscriber = _Subscriber(link, self._source.address, SequenceCheck(position), stop)
         async with contextlib.aclosing(batches(subscriber.receive, stop, link.close)) as items:
             async for item in items:
@@ -53,7 +55,7 @@ class ZmqSource:
 
 
 class _Subscriber:
-    def __init__(self, link: Link, address: str, sequence: SequenceCheck, stop: threading.Event) -> None:
+    def __init__(self, link: ZmqLink, address: str, sequence: SequenceCheck, stop: threading.Event) -> None:
         self._link, self._address, self._sequence, self._stop = link, address, sequence, stop
         self._decoder = Decoder()
         self._refusals = Throttle("bad_message")
@@ -62,11 +64,11 @@ class _Subscriber:
     def receive(self) -> Batch:
         link = self._link
         while not self._stop.is_set():
-            breaches = link.breaches
+            protocol_errors = link.protocol_errors
             frames = link.receive()
             if link.is_up:
                 link.recovered()
-            if link.breaches > breaches:
+            if link.protocol_errors > protocol_errors:
                 self._refusals.add(
                     f"{self._address}: the sender broke ZMQ's protocol, "
                     f"or sent a frame over the limit of {MAX_FRAME_BYTES:,} bytes"

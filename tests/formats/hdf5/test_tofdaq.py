@@ -48,7 +48,7 @@ def test_a_plain_file(path):
     ("hardware", "detector"),
     [("Cronologic HPTDC8-PCI", "tdc"), ("Acqiris AP240", "adc"), ("Cronologic Ndigo5G", "adc"), ("?", None)],
 )
-def test_the_detector_is_told_from_the_card(path, hardware, detector):
+def test_the_detector_is_reported_from_the_card(path, hardware, detector):
     with edit(path) as file:
         file.attrs["DAQ Hardware"] = hardware
     assert read(path)[0].setup.detector == detector

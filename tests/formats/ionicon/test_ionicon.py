@@ -16,7 +16,7 @@ from ptrstream.engine import Engine
 from ptrstream.formats.ionicon.cycle import MAX_PAYLOAD_BYTES, read_cycle
 from ptrstream.formats.ionicon.settings import read_settings
 from ptrstream.model import InputError, Reagent
-from ptrstream.sources.ionicon.cycles import Place
+from ptrstream.sources.ionicon.cycles import CyclePosition
 from ptrstream_sim.instrument import Instrument
 from ptrstream_sim.writers.ionicon_payload import cycle_payload, settings_payload
 from tests.support.ionicon_messages import decode, fuzz, payloads, simulated
@@ -122,7 +122,7 @@ def test_gaps_repeats_idle_cycles_and_new_measurements():
 
 def test_a_measurement_that_began_while_nothing_listened_is_a_gap():
     spectra = simulated(2)
-    last = Place("earlier", 1, spectra[0].time_ns - 10**11, 0.0)
+    last = CyclePosition("earlier", 1, spectra[0].time_ns - 10**11, 0.0)
     found, events = decode([cycle_payload(s, s.seq + 4, s.seq + 3) for s in spectra], last)
     assert found[0].run != "earlier"
     assert events[0].data["missed"] == 3
@@ -162,7 +162,7 @@ def test_noise_is_refused_in_one_line(payload):
         read_cycle(struct.pack(">4d", 1, 1, 3.8e9, 0) + payload)
 
 
-def test_damaged_streams_give_sound_spectra_or_events():
+def test_damaged_streams_give_valid_spectra_or_events():
     refused = 0
     for spectra, events in fuzz(seed=1, rounds=300):
         refused += any(event.type == "bad_message" for event in events)

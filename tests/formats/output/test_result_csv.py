@@ -19,15 +19,15 @@ NAN = math.nan
 
 
 def written(folder, results, values=()):
-    told = []
+    said = []
     with OutputFile(folder / "out.csv") as file:
-        table = ResultCsv(file, values, told.append)
+        table = ResultCsv(file, values, said.append)
         for result in results:
             table.write(result)
         table.finish()
         file.commit()
     with (folder / "out.csv").open(encoding="utf-8", newline="") as text:
-        return list(csv.reader(text)), told
+        return list(csv.reader(text)), said
 
 
 def test_the_documented_layout(tmp_path):
@@ -65,11 +65,11 @@ def test_default_values(tmp_path, flags, ppb, column):
 
 
 def test_ppb_that_comes_too_late_is_pointed_out_once(tmp_path):
-    _, told = written(
+    _, said = written(
         tmp_path, [result_of(flags=Flag.NO_REACTOR, ppb=[NAN, NAN]), result_of(1), result_of(2)]
     )
-    assert len(told) == 1
-    assert "--values ppb,cps" in told[0]
+    assert len(said) == 1
+    assert "--values ppb,cps" in said[0]
 
 
 def test_values_option():
@@ -83,7 +83,7 @@ def test_a_changed_ion_list_loses_nothing_and_mixes_nothing_up(tmp_path):
     reordered = method_of("b", "a", mz=[60.001, 50])
     other = method_of("c", "b", "a", mz=[70, 60, 50.036])
     results = [result_of(0, first), result_of(1, reordered), result_of(2, other), result_of(3, first)]
-    rows, told = written(tmp_path, results)
+    rows, said = written(tmp_path, results)
     assert [row[7:] for row in rows] == [
         ["a_ppb", "b_ppb", "c_ppb", "a_50.036_ppb"],
         ["0.5", "1.5", "", ""],
@@ -91,8 +91,8 @@ def test_a_changed_ion_list_loses_nothing_and_mixes_nothing_up(tmp_path):
         ["", "3.5", "2.5", "4.5"],
         ["3.5", "4.5", "", ""],
     ]
-    assert len(told) == 2
-    assert "2 new, 1 gone" in told[0]
+    assert len(said) == 2
+    assert "2 new, 1 gone" in said[0]
 
 
 def test_names_stay_text(tmp_path):
@@ -128,16 +128,16 @@ def test_finished_work_outlasts_a_name_that_windows_holds(tmp_path, monkeypatch,
         return replace(source, target)
 
     monkeypatch.setattr(type(tmp_path), "replace", held)
-    monkeypatch.setattr("ptrstream.formats.output.file._RENAME_PAUSES_S", (0, 0, 0))
+    monkeypatch.setattr("ptrstream.formats.output.file._FIRST_PAUSE_S", 0)
     with OutputFile(tmp_path / "out.csv") as file:
         file.write(b"hours")
         try:
-            told = str(file.commit())
+            said = str(file.commit())
         except InputError as error:
-            told = str(error)
+            said = str(error)
     (kept,) = tmp_path.iterdir()
     assert (kept.read_bytes(), kept.name == "out.csv") == (b"hours", refusals == 2)
-    assert told.endswith(kept.name)
+    assert said.endswith(kept.name)
 
 
 @pytest.mark.parametrize(("name", "cause"), [("", "is a folder"), ("no/out.csv", "cannot be written")])

@@ -15,7 +15,7 @@ from ptrstream.model import ConfigError
 
 SHEET = "xl/worksheets/sheet1.xml"
 PEAK = {"name": "acetone", "center": 59.049, "multiplier": 1, "k_rate": 3.0}
-SOUND = {
+INTACT = {
     ".csv": b"name,ion,mz,k,low,high,multiplier\nacetone,(C3H6O)H+,59.049,3.0,59,59.1,1\nw,H3[18O]+,,,,,\n",
     ".ipt": b"acetone\t59.049\t59.0\t59.1\t1\t3.0\n(C6H6)H+\t79.054\t79.0\t79.1\t1\t2.0\n",
     ".ionipt": json.dumps(
@@ -63,14 +63,14 @@ def mutated(data, rng):
     return bytes(result)
 
 
-@pytest.mark.parametrize("suffix", [*SOUND, ".xlsx"])
+@pytest.mark.parametrize("suffix", [*INTACT, ".xlsx"])
 def test_damage_gives_usable_peaks_or_one_line(tmp_path, suffix):
     rng, path, files = random.Random(suffix), tmp_path / f"list{suffix}", members()
     for _ in range(40 if suffix == ".xlsx" else 300):
         if suffix == ".xlsx":
             path.write_bytes(zipped({**files, SHEET: mutated(files[SHEET], rng)}))
         else:
-            path.write_bytes(mutated(SOUND[suffix], rng))
+            path.write_bytes(mutated(INTACT[suffix], rng))
         try:
             assert all(0 < peak.mz <= 10_000 and peak.name.isprintable() for peak in read_peak_list(path))
         except ConfigError as error:

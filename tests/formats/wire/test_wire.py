@@ -138,7 +138,7 @@ def test_a_bad_message_is_refused_in_one_line_every_time(frames, cause):
 
 
 @given(st.integers(0, 700), st.integers(0, 4), st.binary(max_size=4))
-def test_a_damaged_header_leaves_the_decoder_sound(place, length, patch):
+def test_a_damaged_header_leaves_the_decoder_usable(place, length, patch):
     decoder, (topic, header, samples) = Decoder(), encode(FULL)
     with contextlib.suppress(InputError):
         decoder.decode([topic, header[:place] + patch + header[place + length :], samples])

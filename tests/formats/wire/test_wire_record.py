@@ -1,4 +1,4 @@
-"""The forwarder's records and messages: exact when sound, refused in one line when not."""
+"""The forwarder's records and messages: exact when intact, refused in one line when not."""
 
 import json
 import struct
@@ -13,7 +13,15 @@ from hypothesis.extra.numpy import arrays
 
 from ptrstream.formats.wire import session as wire_session
 from ptrstream.formats.wire.record import MAX_TEXT_BYTES, BrokenRecord, Packer, Unpacker
-from ptrstream.formats.wire.session import Ask, Assembler, Message, Verb, parse_ask, parse_message, pieces
+from ptrstream.formats.wire.session import (
+    MessageKind,
+    RecordAssembler,
+    SessionMessage,
+    SessionRequest,
+    parse_message,
+    parse_request,
+    pieces,
+)
 from ptrstream.formats.wire.spectrum import Decoder, encode
 from ptrstream.model import MAX_SAMPLES, Event, InputError, MassAxis, Peak, Setup, Spectrum
 from tests.support.instrument_files import facts
@@ -80,14 +88,14 @@ def test_what_repeats_is_not_sent_again():
 
 
 def test_pieces_join_in_order_and_within_the_limit(monkeypatch):
-    data, assembler = bytes(range(256)) * 64, Assembler()
-    parts = [Message(verb, 1, number, body) for number, (verb, body) in enumerate(pieces(data))]
+    data, assembler = bytes(range(256)) * 64, RecordAssembler()
+    parts = [SessionMessage(kind, 1, number, body) for number, (kind, body) in enumerate(pieces(data))]
     assert [assembler.add(parse_message(part.frames())) for part in parts] == [None, data]
     with pytest.raises(BrokenRecord, match="out of turn"):
         assembler.add(parts[1])
     monkeypatch.setattr(wire_session, "MAX_RECORD_BYTES", 100)
     with pytest.raises(BrokenRecord, match="over the limit"):
-        Assembler().add(parts[0])
+        RecordAssembler().add(parts[0])
 
 
 @pytest.mark.parametrize("counts", [None, (MAX_SAMPLES + 1, 0, 4), (8, 8, 4), (8, 2**31, 4), (8, 8, 255)])
@@ -103,23 +111,28 @@ def test_a_bomb_is_refused_before_it_is_inflated(counts):
         tracemalloc.stop()
 
 
-SOUND = Packer().pack(spectrum(np.arange(40, dtype=np.uint16)), "17")
-TEXT_END = HEAD.size + HEAD.unpack_from(SOUND)[0]
-SOUND_TEXT = zlib.decompressobj().decompress(SOUND[HEAD.size : TEXT_END])
+INTACT = Packer().pack(spectrum(np.arange(40, dtype=np.uint16)), "17")
+TEXT_END = HEAD.size + HEAD.unpack_from(INTACT)[0]
+INTACT_TEXT = zlib.decompressobj().decompress(INTACT[HEAD.size : TEXT_END])
 EVENT_TEXT = (
     b'"1"\n' + json.dumps({"type": "a", "time_ns": 1, "message": "b", "data": {"c": 1}}).encode() + b"\n"
 )
 FRAMES = encode(spectrum(np.arange(40, dtype=np.uint16)))
 PARSERS = {
-    "record": (SOUND, lambda data: Unpacker(Decoder()).unpack(data)),
+    "record": (INTACT, lambda data: Unpacker(Decoder()).unpack(data)),
     "text": (
-        SOUND_TEXT,
-        lambda data: Unpacker(Decoder()).unpack(record(data, HEAD.unpack_from(SOUND)[1:], SOUND[TEXT_END:])),
+        INTACT_TEXT,
+        lambda data: Unpacker(Decoder()).unpack(
+            record(data, HEAD.unpack_from(INTACT)[1:], INTACT[TEXT_END:])
+        ),
     ),
     "event": (EVENT_TEXT, lambda data: Unpacker(Decoder()).unpack(record(data))),
     "header": (FRAMES[1], lambda data: Decoder().decode([FRAMES[0], data, FRAMES[2]])),
-    "ask": (Ask(daemon="d" * 16, position="1", timezone="UTC").body(), parse_ask),
-    "head": (Message(Verb.ACK, 1).frames()[1], lambda data: parse_message([wire_session.TOPIC, data, b""])),
+    "ask": (SessionRequest(daemon="d" * 16, position="1", timezone="UTC").body(), parse_request),
+    "head": (
+        SessionMessage(MessageKind.ACK, 1).frames()[1],
+        lambda data: parse_message([wire_session.TOPIC, data, b""]),
+    ),
 }
 
 
@@ -127,8 +140,8 @@ PARSERS = {
 @settings(max_examples=80)
 @given(data=st.data())
 def test_damage_gives_a_value_or_one_short_line(name, data):
-    sound, parse = PARSERS[name]
-    assert refusal(parse, sound) == ""
-    message = refusal(parse, data.draw(mutated(sound)))
+    intact, parse = PARSERS[name]
+    assert refusal(parse, intact) == ""
+    message = refusal(parse, data.draw(mutated(intact)))
     assert message.isprintable()
     assert len(message) < 400

@@ -7,7 +7,7 @@ import zmq
 from ptrstream.formats.files import open_file
 from ptrstream.model import Spectrum
 from tests.sources.files.test_file_source import Consumer
-from tests.sources.files.test_file_tail import Watcher, rows
+from tests.sources.files.test_follower import Watcher, rows
 from tests.sources.zmq.forwarding import Reader, forwarding, run
 from tests.sources.zmq.test_streams import Publisher, collect
 from tests.support.scan_files import content, mzml, scan

@@ -9,34 +9,34 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ptrstream.model import Event, Spectrum
-from ptrstream.sources.files.hazards import Guard
-from ptrstream.sources.files.journal import Ledger, Mark
-from ptrstream.sources.files.tail import Tail
-from tests.sources.files.test_file_tail import finished, rows
+from ptrstream.sources.files.crashes import CrashGuard
+from ptrstream.sources.files.follower import FolderFollower
+from ptrstream.sources.files.journal import FileProgress, Journal
+from tests.sources.files.test_follower import finished, rows
 from tests.support.instrument_files import START_S, IoniTof, corrupt_chunk, samples_of
 
 
 class Run:
-    """The reader from `position` on, with its ledger in `home`."""
+    """The reader from `position` on, with its journal in `home`."""
 
     def __init__(self, home, position=None, folder="raw", newest=False):
         self.home, self.now, self.opened = home, 1000.0, set()
-        self.ledger = Ledger(home / "ledger", position)
-        guard = Guard(tell=lambda place: self.opened.add(place[0]))
-        self.tail = Tail(home / folder, newest, None, self.ledger.past(), guard)
+        self.journal = Journal(home / "journal", position)
+        guard = CrashGuard(heartbeat=lambda place: self.opened.add(place[0]))
+        self.follower = FolderFollower(home / folder, newest, None, self.journal.history(), guard)
         self.items, self.positions = [], [position]
 
     def wait(self, seconds=0.25):
         before, end = len(self.items), self.now + seconds
         while self.now < end:
-            for item in self.tail.poll(self.now):
-                if isinstance(item, Mark):
-                    self.ledger.note(item)
+            for item in self.follower.poll(self.now):
+                if isinstance(item, FileProgress):
+                    self.journal.note(item)
                 elif getattr(item, "type", "") != "note":
                     self.items.append(item)
-                    self.positions.append(self.ledger.position())
-            self.now += 0 if self.tail.busy else max(0.25, seconds / 40)
-        self.ledger.save()
+                    self.positions.append(self.journal.position())
+            self.now += 0 if self.follower.busy else max(0.25, seconds / 40)
+        self.journal.save()
         return [(item.run, item.seq) for item in self.items[before:] if isinstance(item, Spectrum)]
 
     def again(self, **options):
@@ -65,9 +65,9 @@ def test_from_every_position_comes_exactly_the_rest(tmp_path):
     whole = Run(tmp_path)
     assert whole.wait(10) == [*rows("a", 3), ("b", 0), ("b", 2), *rows("c", 3)]
     assert whole.events == ["bad_file"] * 2
-    ledger = (tmp_path / "ledger").read_bytes()
+    journal = (tmp_path / "journal").read_bytes()
     for taken, position in enumerate(whole.positions):
-        (tmp_path / "ledger").write_bytes(ledger + b'["torn by a power cut",1')
+        (tmp_path / "journal").write_bytes(journal + b'["torn by a power cut",1')
         run, rest = Run(tmp_path, position), whole.items[taken:]
         assert run.wait(10) == [(item.run, item.seq) for item in rest if isinstance(item, Spectrum)]
         assert len(run.items) == len(rest)
@@ -156,7 +156,7 @@ class TestChanges:
                     got += run.wait(1)
             assert got + run.wait(1) == rows(name, 12)
         assert run.events == ["out_of_order"]
-        assert len((tmp_path / "ledger").read_bytes().splitlines()) < 24
+        assert len((tmp_path / "journal").read_bytes().splitlines()) < 24
         assert self.settled(run)
 
 
@@ -177,11 +177,11 @@ def test_newest_chooses_only_once(tmp_path):
     assert run.again(newest=True).wait(10) == [("d", 0), ("e", 0)]
 
 
-def test_without_its_ledger_a_position_still_resumes_and_says_what_it_assumes(tmp_path):
+def test_without_its_journal_a_position_still_resumes_and_says_what_it_assumes(tmp_path):
     campaign(tmp_path, "abcd")
     first = Run(tmp_path)
     first.wait()
-    (tmp_path / "ledger").unlink()
+    (tmp_path / "journal").unlink()
     run = Run(tmp_path, first.positions[5])
     assert run.wait(10) == [("c", 1), *rows("d", 2)]
     assert "2 older than the current one" in run.messages
@@ -193,7 +193,7 @@ def test_without_its_ledger_a_position_still_resumes_and_says_what_it_assumes(tm
     st.text(max_size=30) | st.sampled_from(["[1,2,3,4]", '["a",0,0,null]', "[0,0,0,[1]]", "[1.5,0,0,null]"])
 )
 def test_a_foreign_position_is_a_first_start(position):
-    assert Ledger(None, position).past().marks == []
+    assert Journal(None, position).history().records == []
 
 
 @settings(max_examples=8)

@@ -13,9 +13,9 @@ import psutil
 from ptrstream.formats.files import find_files, open_file
 from ptrstream.model import Event, Spectrum
 from ptrstream.sources.files import source as file_source
-from ptrstream.sources.files.hazards import WHOLE_FILE, Strikes
+from ptrstream.sources.files.crashes import WHOLE_FILE, CrashCounter
 from ptrstream.sources.files.source import FileSource
-from tests.sources.files.test_file_tail import finished, rows
+from tests.sources.files.test_follower import finished, rows
 from tests.support.instrument_files import START_S, OtherProcess, TofDaq, facts
 
 # Python imports this in the child. It makes the process die inside the call that reads a chunk.
@@ -44,7 +44,7 @@ def readers(parent=None):
 
 class Consumer:
     def __init__(self, home, position=None):
-        self.source = FileSource(home / "raw", False, 0.02, None, home / "ledger")
+        self.source = FileSource(home / "raw", False, 0.02, None, home / "journal")
         self.stream, self.spectra, self.events = self.source.stream(position), [], []
 
     async def take(self, count):
@@ -122,16 +122,16 @@ def test_a_spectrum_that_always_crashes_the_reader_is_the_only_loss(tmp_path, mo
     assert "a.h5: spectrum 2: reading it crashes" in passed.message
 
 
-def test_chance_crashes_are_forgiven_and_a_file_full_of_them_is_set_aside():
-    strikes = Strikes()
+def test_chance_crashes_are_forgotten_and_a_file_full_of_them_is_set_aside():
+    crashes = CrashCounter()
     for rows_read in range(1, 10):
-        strikes.add(("a.h5", WHOLE_FILE), hangs=False)
-        strikes.forgive("a.h5", rows_read)
-    assert strikes.hazards() == []
+        crashes.add(("a.h5", WHOLE_FILE), hangs=False)
+        crashes.clear_before("a.h5", rows_read)
+    assert crashes.sites() == []
     for row in sorted([*range(8)] * 3):
-        assert WHOLE_FILE not in [hazard.row for hazard in strikes.hazards()]
-        strikes.add(("a.h5", row), hangs=False)
-    assert WHOLE_FILE in [hazard.row for hazard in strikes.hazards() if hazard.certain]
+        assert WHOLE_FILE not in [site.row for site in crashes.sites()]
+        crashes.add(("a.h5", row), hangs=False)
+    assert WHOLE_FILE in [site.row for site in crashes.sites() if site.certain]
 
 
 def test_the_reader_dies_with_a_parent_that_is_killed(tmp_path):

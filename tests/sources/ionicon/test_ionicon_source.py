@@ -13,7 +13,7 @@ from ptrstream.formats.ionicon.cycle import CYCLE_TOPIC
 from ptrstream.formats.ionicon.settings import SETTINGS_TOPIC
 from ptrstream.model import ConfigError, Event, Spectrum
 from ptrstream.mqtt.client import MqttMessage
-from ptrstream.sources.ionicon.source import MAX_QUEUED_BYTES, Inbox, IoniconSource
+from ptrstream.sources.ionicon.source import MAX_QUEUED_BYTES, IoniconSource, MessageQueue
 from ptrstream_sim.ionicon_stream import publish
 from ptrstream_sim.writers.ionicon_payload import settings_payload
 from tests.support.ionicon_messages import payloads, simulated
@@ -108,9 +108,9 @@ def test_an_outage_and_a_restart_are_gaps(mosquitto):
     assert resumed[-1].run == items[-1].run
 
 
-def test_a_full_queue_drops_cycles_aloud_and_keeps_settings():
+def test_a_full_queue_reports_dropped_cycles_and_keeps_settings():
     async def main():
-        inbox, payload = Inbox(), bytes(MAX_QUEUED_BYTES // 8)
+        inbox, payload = MessageQueue(), bytes(MAX_QUEUED_BYTES // 8)
         for _ in range(11):
             inbox.put(MqttMessage(CYCLE_TOPIC, payload, False, 0))
         inbox.put(MqttMessage(SETTINGS_TOPIC, b"{}", False, 0))

@@ -69,5 +69,5 @@ class Reader:
             await self.next()
         return self.spectra
 
-    def told(self, words):
+    def reported(self, words):
         return sum(words in event.message for event in self.events)

@@ -12,7 +12,13 @@ import zmq
 import zmq.asyncio
 
 from ptrstream.config.sections.source import ForwardSourceConfig as Settings
-from ptrstream.formats.wire.session import WINDOW_PIECES, Ask, Message, Verb, parse_message
+from ptrstream.formats.wire.session import (
+    WINDOW_PIECES,
+    MessageKind,
+    SessionMessage,
+    SessionRequest,
+    parse_message,
+)
 from ptrstream.model import ConfigError, Event, Spectrum
 from ptrstream.sources.zmq import forwarder as forwarder_module
 from ptrstream.sources.zmq import link as zmq_link
@@ -155,7 +161,7 @@ def test_a_silent_link_is_reported_and_replaced(tmp_path, monkeypatch):
             await reader.until(1)
             relay.stall()
             assert await reader.until(6) == wanted
-            assert reader.told("has been silent") == reader.told("answers again") >= 1
+            assert reader.reported("has been silent") == reader.reported("answers again") >= 1
 
     run(main)
 
@@ -218,7 +224,7 @@ def test_a_fault_or_a_bad_spectrum_at_the_forwarder_is_reported_and_passed(tmp_p
     async def main():
         async with forwarding(tmp_path) as forwarder, Reader(forwarder.address, timeout_s=0.3) as reader:
             assert [one[1] for one in await reader.until(2)] == [0, 2]
-            assert (reader.told("share gone"), reader.told("duration_s")) == (1, 1)
+            assert (reader.reported("share gone"), reader.reported("duration_s")) == (1, 1)
 
     run(main)
 
@@ -240,14 +246,17 @@ def test_the_forwarder_sends_no_more_than_its_credit_and_refuses_nonsense(tmp_pa
                 for bad in (
                     [b""],
                     [b"ptrstream.forward.v2", b"", b""],
-                    Message(Verb.ASK, 1, 0, b"{").frames(),
+                    SessionMessage(MessageKind.ASK, 1, 0, b"{").frames(),
                 ):
                     (reply,) = await exchange(bad, 1)
-                    assert (reply.verb, bool(reply.body)) == (Verb.ENDED, True)
-                await exchange(Message(Verb.ASK, 7, 0, Ask(daemon="d" * 16).body()).frames(), WINDOW_PIECES)
+                    assert (reply.kind, bool(reply.body)) == (MessageKind.ENDED, True)
+                await exchange(
+                    SessionMessage(MessageKind.ASK, 7, 0, SessionRequest(daemon="d" * 16).body()).frames(),
+                    WINDOW_PIECES,
+                )
                 assert not await socket.poll(200)
-                replies = await exchange(Message(Verb.ACK, 7, 3).frames(), 4)
-                assert [m.number - WINDOW_PIECES for m in replies if m.verb is Verb.LAST] == [0, 1, 2]
+                replies = await exchange(SessionMessage(MessageKind.ACK, 7, 3).frames(), 4)
+                assert [m.number - WINDOW_PIECES for m in replies if m.kind is MessageKind.LAST] == [0, 1, 2]
                 assert not await socket.poll(100)
 
     run(main)
@@ -281,6 +290,10 @@ def test_a_forwarder_that_is_away_is_reported_once_and_found_again(tmp_path, mon
             await reader.next()
             async with forwarding(tmp_path, address):
                 assert await reader.until(2) == wanted
-        assert (reader.told("does not answer"), reader.told("answers again"), len(reader.events)) == (1, 1, 2)
+        assert (reader.reported("does not answer"), reader.reported("answers again"), len(reader.events)) == (
+            1,
+            1,
+            2,
+        )
 
     run(main)

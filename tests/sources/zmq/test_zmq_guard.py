@@ -138,7 +138,7 @@ def test_listed_keys_get_spectra(tmp_path, keys):
     run(main)
 
 
-def test_each_mistake_is_told_with_its_cure(tmp_path, keys):
+def test_each_mistake_is_reported_with_its_cure(tmp_path, keys):
     sender, (_, foreign) = read_keys(keys[0]), make_keys(tmp_path / "other")
     stranger = tmp_path / "stranger.keys"
     stranger.write_text(f"secret={read_keys(foreign).secret.hex()}\npeer={sender.public.hex()}", "utf-8")

@@ -1,4 +1,4 @@
-"""Following a folder, or one file, while the instrument writes to it."""
+"""Follow a folder, or one file, while the instrument writes to it."""
 
 from __future__ import annotations
 
@@ -8,42 +8,45 @@ from pathlib import Path
 
 from ptrstream.formats.readers import format_of
 from ptrstream.model import Event, InputError
-from ptrstream.sources.files.catalogue import Catalogue
+from ptrstream.sources.files.catalogue import FileCatalogue
 from ptrstream.sources.files.complete_file import CompleteFile
-from ptrstream.sources.files.entry import PATIENCE_S, RETRY_S, Entry
-from ptrstream.sources.files.growing_file import GrowingFile, Replaced
-from ptrstream.sources.files.hazards import FOLDER, Guard
-from ptrstream.sources.files.journal import Items, Past
+from ptrstream.sources.files.crashes import FOLDER, CrashGuard
+from ptrstream.sources.files.growing_file import FileReplaced, GrowingFile
+from ptrstream.sources.files.journal import ReaderItems, ReadingHistory
+from ptrstream.sources.files.watched_file import FLUSH_WAIT_S, RETRY_S, WatchedFile
 
-_File = GrowingFile | CompleteFile
-_IDLE_LOOK_S = 1.0
-"""A file that seems still is opened all the same, because a share may report old sizes and times."""
+_OpenFile = GrowingFile | CompleteFile
+_IDLE_CHECK_S = 1.0
+"""An unchanged file is still opened this often, because a share may report old sizes and times."""
 
 
-class Tail:
-    """The decisions of the file source. It blocks, and is given the time, so tests need not wait."""
+class FolderFollower:
+    """This decides which file to read and when to leave it.
+
+    It blocks. It is given the time, so that tests need not wait.
+    """
 
     def __init__(
         self,
         root: Path,
         newest_only: bool = False,
         timezone: tzinfo | None = None,
-        past: Past | None = None,
-        guard: Guard | None = None,
+        history: ReadingHistory | None = None,
+        guard: CrashGuard | None = None,
     ) -> None:
-        past = past or Past([], [])
+        history = history or ReadingHistory([], [])
         self.busy = False
         """Whether the last `poll` left work that needs no waiting."""
         self._timezone = timezone
-        self._guard = guard or Guard()
-        self._catalogue = Catalogue(root, newest_only, timezone, past, self._guard)
-        self._previous_ns = next((m.start_ns for m in reversed(past.marks) if m.rows and m.size < 0), 0)
-        self._file: _File | None = None
-        self._looked_at = -1e18
-        self._told: set[str] = set()
+        self._guard = guard or CrashGuard()
+        self._catalogue = FileCatalogue(root, newest_only, timezone, history, self._guard)
+        self._previous_ns = next((m.start_ns for m in reversed(history.records) if m.rows and m.size < 0), 0)
+        self._file: _OpenFile | None = None
+        self._opened_at = -1e18
+        self._reported: set[str] = set()
 
-    def poll(self, now: float) -> Items:
-        """What is new, up to a bounded amount. `now` is a monotonic time in seconds."""
+    def poll(self, now: float) -> ReaderItems:
+        """Return the new items, up to a limited amount. `now` is a monotonic time in seconds."""
         catalogue = self._catalogue
         catalogue.update(now, self._file.entry if self._file else None)
         self.busy = catalogue.busy
@@ -52,7 +55,7 @@ class Tail:
         catalogue.items.clear()
         return items
 
-    def _advance(self, now: float) -> Items:
+    def _advance(self, now: float) -> ReaderItems:
         head = self._catalogue.head
         if self._file is not None and self._file.entry.dropped:
             self._file = None
@@ -64,31 +67,34 @@ class Tail:
             if entry is None:
                 return []
             kind = GrowingFile if format_of(entry.path).growing else CompleteFile
-            self._file, self._looked_at = kind(entry, self._timezone, self._guard), -1e18
+            self._file, self._opened_at = kind(entry, self._timezone, self._guard), -1e18
         return self._read(self._file, self._catalogue.head, now)
 
-    def _read(self, file: _File, successor: Entry | None, now: float) -> Items:
+    def _read(self, file: _OpenFile, successor: WatchedFile | None, now: float) -> ReaderItems:
         entry = file.entry
-        self._guard.tell(FOLDER)
+        self._guard.heartbeat(FOLDER)
         entry.refresh(now)
-        still = entry.is_still(now)
+        unchanged = entry.is_unchanged(now)
         idle = (
-            still and successor is None and (file.stalled or not file.waiting) and entry.failing_since is None
+            unchanged
+            and successor is None
+            and (file.stalled or not file.waiting)
+            and entry.failing_since is None
         )
-        if idle and now - self._looked_at < _IDLE_LOOK_S:
+        if idle and now - self._opened_at < _IDLE_CHECK_S:
             return []
-        self._looked_at = now
+        self._opened_at = now
 
         # A newer file alone proves nothing: the writer may flush the last of this one after it.
         finished = (
-            still
+            unchanged
             and successor is not None
-            and now - min(successor.queued_at, successor.changed_at) >= PATIENCE_S
+            and now - min(successor.queued_at, successor.changed_at) >= FLUSH_WAIT_S
         )
         position = entry.position
         try:
             items = file.read(now, finished)
-        except Replaced:
+        except FileReplaced:
             self._catalogue.reconsider(entry)
             self._file = None
             return []
@@ -104,45 +110,45 @@ class Tail:
                 items.insert(0, _out_of_order(entry))
             self._previous_ns = entry.start_ns
         elif successor is not None and not file.retrying:
-            items += self._leave(file, successor, finished and entry.is_still(now), now)
+            items += self._leave(file, successor, finished and entry.is_unchanged(now), now)
         return items
 
-    def _leave(self, file: _File, successor: Entry, finished: bool, now: float) -> Items:
+    def _leave(self, file: _OpenFile, successor: WatchedFile, finished: bool, now: float) -> ReaderItems:
         """Go on to the next file, if nothing more is to be expected of this one for now."""
         # Where the successor has been begun, this file came late and there is no order left to keep.
         caught_up = successor.position > 0 or file.is_continued_at(successor.start_ns)
         if not (finished or (caught_up and (file.stalled or not file.waiting))):
             return []
         self.busy = True
-        if not finished and file.has_regrown and successor.position > 0 and successor.is_still(now):
+        if not finished and file.has_regrown and successor.position > 0 and successor.is_unchanged(now):
             # The clock has stepped back: this is the live file, and the one that seems later is over.
             self._catalogue.promote_head(before=file.entry)
             self._catalogue.put_back(file.entry)
             self._file = None
             return []
-        self._catalogue.rest(file.entry)
+        self._catalogue.set_idle(file.entry)
         self._file = None
-        events = file.farewell()
-        return [file.entry.mark(), *events]
+        events = file.finish()
+        return [file.entry.progress(), *events]
 
-    def _fail(self, entry: Entry, error: InputError, now: float) -> None:
-        """Later files wait a moment for this one, since most errors pass with the writer's next flush."""
+    def _fail(self, entry: WatchedFile, error: InputError, now: float) -> None:
+        """Handle an error. Later files wait a moment, since most errors pass with the next flush."""
         if entry.signature is None:
-            self._catalogue.folder.hurry()
+            self._catalogue.folder.list_soon()
         if entry.failing_since is None:
             entry.failing_since = now
-        wait_s = RETRY_S if entry.is_still(now) or entry.signature is None else PATIENCE_S
+        wait_s = RETRY_S if entry.is_unchanged(now) or entry.signature is None else FLUSH_WAIT_S
         if entry.reported or now - entry.failing_since >= wait_s:
             self._catalogue.fail(entry, error, now)
             self._file = None
 
-    def _new_notes(self, file: _File) -> Items:
-        notes = [note for note in file.notes if note not in self._told]
-        self._told.update(notes)
+    def _new_notes(self, file: _OpenFile) -> ReaderItems:
+        notes = [note for note in file.notes if note not in self._reported]
+        self._reported.update(notes)
         return [Event("note", time.time_ns(), f"{file.entry.path}: {note}") for note in notes]
 
 
-def _out_of_order(entry: Entry) -> Event:
+def _out_of_order(entry: WatchedFile) -> Event:
     message = (
         f"{entry.path}: begins before the file read last, so it came late or the clock has stepped back. "
         "It is read now"

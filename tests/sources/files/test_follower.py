@@ -11,7 +11,7 @@ import pytest
 
 from ptrstream.formats.files import find_files, open_file
 from ptrstream.model import Event, Flag, Spectrum
-from ptrstream.sources.files.tail import Tail
+from ptrstream.sources.files.follower import FolderFollower
 from tests.support.instrument_files import PARTS, START_S, IoniTof, OtherProcess, TofDaq, corrupt_chunk, facts
 
 
@@ -24,17 +24,17 @@ def other():
 
 class Watcher:
     def __init__(self, root, **options):
-        self.tail, self.now = Tail(root, **options), 1000.0
+        self.follower, self.now = FolderFollower(root, **options), 1000.0
         self.spectra, self.events = [], []
 
     def wait(self, seconds=0.25):
         """Let time pass, and return (run, seq) of the spectra that came in it."""
         before, end = len(self.spectra), self.now + seconds
         while self.now < end:
-            items = self.tail.poll(self.now)
+            items = self.follower.poll(self.now)
             self.spectra += [item for item in items if isinstance(item, Spectrum)]
             self.events += [item for item in items if isinstance(item, Event) and item.type != "note"]
-            self.now += 0 if self.tail.busy else max(0.25, seconds / 40)
+            self.now += 0 if self.follower.busy else max(0.25, seconds / 40)
         return [(spectrum.run, spectrum.seq) for spectrum in self.spectra[before:]]
 
     def equals_batch(self, *paths):
@@ -189,9 +189,9 @@ def test_spectra_flushed_after_a_file_was_left_still_come_once(other, tmp_path):
 def test_an_old_backlog_is_read_without_waiting_and_in_bounded_batches(tmp_path):
     for i in range(3):
         os.utime(finished(tmp_path / f"{i}.h5", 70, start_s=START_S + 1000 * i), (START_S, START_S))
-    tail, sizes = Tail(tmp_path), []
-    while not sizes or tail.busy:
-        sizes.append(sum(isinstance(item, Spectrum) for item in tail.poll(0.0)))
+    follower, sizes = FolderFollower(tmp_path), []
+    while not sizes or follower.busy:
+        sizes.append(sum(isinstance(item, Spectrum) for item in follower.poll(0.0)))
     assert (sum(sizes), max(sizes)) == (210, 64)
 
 
@@ -244,13 +244,13 @@ def test_a_corrupt_chunk_costs_one_spectrum(tmp_path, name, corner):
 
 def test_a_passing_error_costs_nothing(tmp_path):
     path = finished(tmp_path / "a.h5", 5)
-    sound = path.read_bytes()
+    intact = path.read_bytes()
     corrupt_chunk(path, "FullSpectra/TofData", (0, 2, 0, 0))
     watcher = Watcher(tmp_path)
     assert watcher.wait(1) == rows("a", 2)
-    path.write_bytes(sound[:500])
+    path.write_bytes(intact[:500])
     assert watcher.wait(1) == []
-    path.write_bytes(sound)
+    path.write_bytes(intact)
     assert watcher.wait() == rows("a", 2, 5)
     assert watcher.events == []
 
@@ -282,7 +282,7 @@ def test_the_real_files_arrive_as_the_batch_reader_gives_them(real_data, tmp_pat
     for path in real_data.glob("*.h5"):
         shutil.copyfile(path, tmp_path / path.name)
     watcher = Watcher(tmp_path)
-    assert len(watcher.wait(10)) == 50 + 54 + 51 + 32
+    assert len(watcher.wait(10)) == 50 + 54 + 51 + 32 + 12
     assert ["no full spectra were recorded" in event.message for event in watcher.events] == [True]
     (tmp_path / "tofdaq-no-spectra.h5").unlink()
     assert watcher.equals_batch(tmp_path)

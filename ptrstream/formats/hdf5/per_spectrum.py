@@ -1,4 +1,4 @@
-"""Small datasets that grow with the spectra: times, channels, calibrations."""
+"""Read the small datasets that grow with the spectra: times, channels and calibrations."""
 
 from __future__ import annotations
 
@@ -10,15 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ptrstream.formats.hdf5.access import dataset
-from ptrstream.formats.hdf5.chunks import Written, allocated, is_fill
+from ptrstream.formats.hdf5.chunks import WriteState, is_fill, storage_states
 from ptrstream.model import MAX_CHANNELS, Floats, InputError
 
-States = NDArray[np.int8]
+WriteStates = NDArray[np.int8]
 
 
 @dataclass(frozen=True, slots=True)
-class Series:
-    """`width` numbers for every spectrum, stored per buf or per write. Holds no file handle."""
+class PerSpectrumDataset:
+    """A dataset with `width` numbers for each spectrum, stored per buf or per write.
+
+    This object only describes the dataset. It holds no file handle.
+    """
 
     name: str
     width: int
@@ -27,27 +30,27 @@ class Series:
     fill: float = 0.0
 
     def values(self, file: h5py.File, start: int, stop: int) -> Floats:
-        """The rows of spectra `start` to `stop` as stored, and NaN past the end of the dataset."""
+        """Return rows `start` to `stop` as stored, with shape (rows, width). Past the end they are NaN."""
         return self._values(file[self.name], start, stop)
 
-    def read(self, file: h5py.File, start: int, stop: int) -> tuple[Floats, States]:
-        """As `values`, but NaN for every row that was never written; and each row's `Written`."""
+    def read(self, file: h5py.File, start: int, stop: int) -> tuple[Floats, WriteStates]:
+        """Like `values`, but a row that was never written is NaN. Also return each row's `WriteState`."""
         data = file[self.name]
         values = self._values(data, start, stop)
-        states = np.full(stop - start, Written.YES, np.int8)
-        states[max(data.shape[0] * self.bufs - start, 0) :] = Written.NO
+        states = np.full(stop - start, WriteState.YES, np.int8)
+        states[max(data.shape[0] * self.bufs - start, 0) :] = WriteState.NO
         blank = np.asarray(is_fill(values, self.fill).all(axis=1))
         if rows := np.flatnonzero(blank).tolist():
             indices = (divmod(start + row, self.bufs)[: 1 + self.per_buf] for row in rows)
-            states[rows] = allocated(data, *indices)
-        values[states == Written.NO] = np.nan
+            states[rows] = storage_states(data, *indices)
+        values[states == WriteState.NO] = np.nan
 
-        doubtful = states == Written.PERHAPS
+        doubtful = states == WriteState.PERHAPS
         # A row for a whole write may come only when the write ends.
         if doubtful.any() and (self.per_buf or self.bufs == 1):
             blank_before = not start or is_fill(self._values(data, start - 1, start), self.fill).all()
             doubtful &= ~np.r_[blank_before, blank[:-1]]
-        states[doubtful] = Written.UNLIKELY
+        states[doubtful] = WriteState.UNLIKELY
         return values, states
 
     def _values(self, data: h5py.Dataset, start: int, stop: int) -> Floats:
@@ -75,12 +78,13 @@ class Series:
         return values
 
 
-def find_series(
+def find_per_spectrum(
     file: h5py.File, name: str, bufs: int | None, *, scalar: bool = False, max_width: int = MAX_CHANNELS
-) -> Series | None:
-    """None if `name` is absent or fits no spectrum. `bufs` is None in a layout without writes.
+) -> PerSpectrumDataset | None:
+    """Describe the dataset `name`, or return None if it is absent or its shape does not fit the spectra.
 
-    A `scalar` dataset has no last axis for its columns.
+    `bufs` is the number of spectra in a write, or None in a layout without writes. A `scalar` dataset has no
+    last axis for its columns.
     """
     data = dataset(file, name)
     if data is None or data.dtype.kind not in "fiub":
@@ -91,7 +95,7 @@ def find_series(
     if shape[-1] > max_width:
         raise InputError(f"{name}: {shape[-1]:,} columns are over the limit of {max_width:,}")
     if math.prod(shape[1:-1]) == 1:
-        return Series(name, shape[-1], bufs or 1, False, float(data.fillvalue))
+        return PerSpectrumDataset(name, shape[-1], bufs or 1, False, float(data.fillvalue))
     if shape[1] == bufs and math.prod(shape[2:-1]) == 1:
-        return Series(name, shape[-1], shape[1], True, float(data.fillvalue))
+        return PerSpectrumDataset(name, shape[-1], shape[1], True, float(data.fillvalue))
     return None
