@@ -18,6 +18,7 @@ from ptrstream.config.sections.alarms import TEST_RULE
 from ptrstream.config.sections.modes import AMBIENT, CALIBRATION, ZERO, mode_name
 from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import ConfigError, Event, InputError
+from ptrstream.sinks.delivery.task import Answer
 from ptrstream.store import alarms, delivery, marks
 from ptrstream.store.database import StoreError, reading, require_store
 from ptrstream.store.log import Store
@@ -49,20 +50,12 @@ class NoSinks(ConfigError):
     """The config has no target that an alarm could be sent to."""
 
 
-class AlarmTestReply(NamedTuple):
-    """What one target did with a test alarm."""
-
-    target: str
-    ok: bool
-    text: str
-
-
 class AlarmTest(NamedTuple):
     """The outcome of `send_test_alarm`."""
 
     alarm_id: str
     sent_by_daemon: bool
-    replies: list[AlarmTestReply]
+    answers: list[Answer]
 
 
 class MarkStarted(NamedTuple):
@@ -107,27 +100,20 @@ def send_test_alarm(config: Config) -> AlarmTest:
     A running daemon sends it. If there is none, this function does. Raises `NoSinks` if there is no target.
     """
     # The sinks are slow to import, and the other actions do not need them.
-    from ptrstream.sinks.configured import deliver_pending, open_followers, sink_names
+    from ptrstream.sinks.registry import create_tasks, deliver_pending, sink_names
     from ptrstream.status.heartbeat import current_heartbeat
-
-    async def ignore(_: Event) -> None:
-        """Take the events of sinks that are never started."""
 
     if not (names := sink_names(config)):
         raise NoSinks("has no [[mqtt]], [[webhook]] or [[influxdb]] to send an alarm to")
     daemon_runs = current_heartbeat(config.store.path) is not None
     if not daemon_runs:
         # This checks settings and secrets before anything is stored. A daemon has secrets of its own.
-        open_followers(config, ignore)
+        create_tasks(config, None)
     alarm_id = secrets.token_hex(6)
     event_id = _store_test_alarm(config, alarm_id)
     if daemon_runs:
-        replies = _wait_for_daemon(config, names, event_id)
-    else:
-        replies = [
-            AlarmTestReply(one.target, one.ok, one.text) for one in asyncio.run(deliver_pending(config))
-        ]
-    return AlarmTest(alarm_id, daemon_runs, replies)
+        return AlarmTest(alarm_id, True, _wait_for_daemon(config, names, event_id))
+    return AlarmTest(alarm_id, False, asyncio.run(deliver_pending(config)))
 
 
 def _store_test_alarm(config: Config, alarm_id: str) -> int:
@@ -140,7 +126,7 @@ def _store_test_alarm(config: Config, alarm_id: str) -> int:
         return store.last_event_id()
 
 
-def _wait_for_daemon(config: Config, names: list[str], event_id: int) -> list[AlarmTestReply]:
+def _wait_for_daemon(config: Config, names: list[str], event_id: int) -> list[Answer]:
     """Follow in the store how the daemon delivers an event to each of the sinks `names`."""
     deadline_s = time.monotonic() + _DAEMON_WAIT_S
     with reading(config.store.path) as connection:
@@ -151,20 +137,20 @@ def _wait_for_daemon(config: Config, names: list[str], event_id: int) -> list[Al
             if took_it >= set(names) or time.monotonic() > deadline_s:
                 break
         last_events = last_sink_events(connection)
-    replies = []
+    answers = []
     for name in names:
         last = last_events.get(name)
         if last and (
             (last.type == "sink_refused" and last.id > event_id)
             or (last.type == "sink_down" and name not in took_it)
         ):
-            replies.append(AlarmTestReply(name, False, last.message.removeprefix(f"{name} ")))
+            answers.append(Answer(name, False, last.message.removeprefix(f"{name} ")))
         elif name in took_it:
-            replies.append(AlarmTestReply(name, True, "took it"))
+            answers.append(Answer(name, True, "took it"))
         else:
             text = f"no answer within {_DAEMON_WAIT_S:g} s; the daemon keeps trying"
-            replies.append(AlarmTestReply(name, False, text))
-    return replies
+            answers.append(Answer(name, False, text))
+    return answers
 
 
 def start_mark(config: Config, mode: str, duration_s: float | None = None) -> MarkStarted:

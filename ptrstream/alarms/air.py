@@ -59,15 +59,12 @@ class AirRules:
 
     def notices(self, result: Result) -> Iterator[str]:
         """Yield a message, once, for each ion that a rule names and the peak list lacks."""
-        if result.method.basis is None or not result.method.basis.chemistry:
-            for limit, column in zip(self._limits, self._columns_of(result.method), strict=True):
-                if (
-                    column is None
-                    and CHEMISTRY_MARK not in limit.ion
-                    and limit.ion not in self._reported_missing
-                ):
-                    self._reported_missing.add(limit.ion)
-                    yield f"an alarm rule names {limit.ion!r}, which is not in the peak list"
+        if result.method.basis is not None and result.method.basis.chemistry:
+            return
+        for limit, column in zip(self._limits, self._columns_of(result.method), strict=True):
+            if column is None and CHEMISTRY_MARK not in limit.ion and limit.ion not in self._reported_missing:
+                self._reported_missing.add(limit.ion)
+                yield f"an alarm rule names {limit.ion!r}, which is not in the peak list"
 
     def checks(self, result: Result, at: CheckTime) -> Iterator[RuleCheck]:
         """Check all rules on one result."""
@@ -82,12 +79,10 @@ class AirRules:
                     # A saturated ion is above any level, but has no value that could be averaged.
                     ppb = math.inf if isinstance(limit, LevelAlarmConfig) else ppb
             has_value = not math.isnan(ppb) and _applies_to(limit, result.mode)
-            blind = (
-                None
-                if has_value
-                else f"the rule '{_title(limit)}' has had no value for {duration_text(_NO_VALUE_S)}"
-            )
-            yield RuleCheck("rule_blind", blind, _title(limit), _NO_VALUE_S, 0.0)
+            blind = None
+            if not has_value:
+                blind = f"the rule '{_title(limit)}' has had no value for {duration_text(_NO_VALUE_S)}"
+            yield RuleCheck("rule_blind", blind, _title(limit), for_s=_NO_VALUE_S, hold_off_s=0.0)
             if isinstance(limit, AverageAlarmConfig):
                 if math.isfinite(ppb):
                     yield from self._check_average(limit, result.mode, ppb, at)
@@ -111,9 +106,8 @@ class AirRules:
         for mode, (onset, since_s) in plumes.items():
             message, plume_id = new_onsets.get(mode) or onset or (None, None)
             fault = message if mode in new_onsets or at.clock_s - since_s < _LONGEST_PLUME_S else None
-            yield RuleCheck(
-                "plume", fault, mode, 0.0, self._settings.plume_hold_off_s, data={"plume": plume_id}
-            )
+            hold_off_s = self._settings.plume_hold_off_s
+            yield RuleCheck("plume", fault, mode, hold_off_s=hold_off_s, data={"plume": plume_id})
 
     def _check_average(
         self, limit: AverageAlarmConfig, mode: str, ppb: float, at: CheckTime
@@ -201,8 +195,9 @@ def _find_column(name: str, method: Method) -> int | None:
         return folded.index(name.casefold())
     if (wanted := _formula(name)) is None or (method.basis is not None and method.basis.chemistry):
         return None
-    named = (at for at, ion in enumerate(method.ions) if ion.ion == wanted[0])
-    unnamed = (at for at, ion in enumerate(method.ions) if not ion.ion and abs(ion.mz - wanted[1]) < _SAME_MZ)
+    formula, mz = wanted
+    named = (index for index, ion in enumerate(method.ions) if ion.ion == formula)
+    unnamed = (index for index, ion in enumerate(method.ions) if not ion.ion and abs(ion.mz - mz) < _SAME_MZ)
     return next(named, next(unnamed, None))
 
 

@@ -1,4 +1,4 @@
-"""Send alarms directly to MQTT and webhooks when the store cannot take them, as on a full disk.
+"""Send alarms directly to the notification sinks when the store cannot take them, as on a full disk.
 
 They are sent again, with the same ids, once the store works.
 """
@@ -7,15 +7,15 @@ import asyncio
 import contextlib
 import threading
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 from ptrstream.config import Config
-from ptrstream.model import Event, InputError
+from ptrstream.config.sections.sink import NotificationSection
+from ptrstream.model import Event
+from ptrstream.mqtt.loop import private_loop
 from ptrstream.sinks.delivery.protocol import Refused, Unavailable
+from ptrstream.sinks.notify.notifier import Channel
+from ptrstream.sinks.registry import notification_channels
 from ptrstream.store.notifications import Notification
-
-if TYPE_CHECKING:
-    from ptrstream.sinks.notify.notifier import Channel
 
 _RETRY_S = 10.0
 
@@ -25,29 +25,22 @@ def send(config: Config, events: Sequence[Event], is_needed: Callable[[], bool])
 
     Each target is tried until it has answered, or until `is_needed` returns False.
     """
-    if config.mqtt or config.webhook:
+    if any(isinstance(sink, NotificationSection) for sink in config.sinks):
         threading.Thread(
             target=_run, args=(config, events, is_needed), name="ptrstream-bypass", daemon=True
         ).start()
 
 
 def _run(config: Config, events: Sequence[Event], is_needed: Callable[[], bool]) -> None:
-    from ptrstream.mqtt.client import private_loop
-    from ptrstream.sinks.notify.mqtt import MqttChannel
-    from ptrstream.sinks.notify.webhook import WebhookChannel
-
     async def send_to_all() -> None:
-        channels: list[Channel] = [MqttChannel(target, config, station=False) for target in config.mqtt]
-        for target in config.webhook:
-            with contextlib.suppress(InputError):
-                channels.append(WebhookChannel(target, config.instrument.name))
+        channels = notification_channels(config)
         await asyncio.gather(*(_send_to(channel, events, is_needed) for channel in channels))
 
     with private_loop() as runner:
         runner.run(send_to_all())
 
 
-async def _send_to(channel: "Channel", events: Sequence[Event], is_needed: Callable[[], bool]) -> None:
+async def _send_to(channel: Channel, events: Sequence[Event], is_needed: Callable[[], bool]) -> None:
     messages = list(channel.bundle([Notification(0, event, standing=True) for event in events]))
     while messages and is_needed():
         try:

@@ -21,7 +21,7 @@ from ptrstream.config import Config
 from ptrstream.config.affects import Affects, settings_differ
 from ptrstream.config.sections.alarms import SEVERITIES
 from ptrstream.model import Event, Result
-from ptrstream.sinks.configured import sink_names
+from ptrstream.sinks.registry import sink_names
 from ptrstream.store import alarms
 from ptrstream.store.database import Connection
 

@@ -58,27 +58,30 @@ class AlarmStates:
 
     def update(self, check: RuleCheck, at: CheckTime, severity: str, hold_off_s: float) -> list[Event]:
         """Take the result of one rule, and return the events that it causes. Mostly there are none."""
-        key, faulty = (check.rule, check.subject), check.fault is not None
+        key, has_fault = (check.rule, check.subject), check.fault is not None
         timer = f"timer {key!a}"
         raised = self._raised.get(key)
-        if faulty == (raised is not None):
+        if has_fault == (raised is not None):
+            # The alarm agrees with the check, so no change is under way.
             self._memory.put(timer, None)
             if raised and raised[1]["late"] and not at.late:
                 # The late alarm was sent to nobody. A new id gets past receivers that filter out repeats.
                 ended = self._clear(key, at.time_ns, True, "still so, and raised anew", settled=True)
                 return [ended, self._raise(check, at, severity)]
             return []
-        needed_s = check.for_s if faulty else hold_off_s
-        held_s, seen_s = self._memory.get(timer, (0.0, at.clock_s))
+        needed_s = check.for_s if has_fault else hold_off_s
+        elapsed_s, last_check_s = self._memory.get(timer, (0.0, at.clock_s))
         # Zeros, other inlets and short gaps pause the timer, and add nothing to it.
-        if not 0 <= at.clock_s - seen_s <= at.covered_s + max(needed_s, _MIN_PAUSE_S):
-            held_s = 0.0
-        held_s += at.covered_s
-        if held_s < needed_s - _ROUNDING_S:
-            self._memory.put(timer, [held_s, at.clock_s])
+        if not 0 <= at.clock_s - last_check_s <= at.covered_s + max(needed_s, _MIN_PAUSE_S):
+            elapsed_s = 0.0
+        elapsed_s += at.covered_s
+        if elapsed_s < needed_s - _ROUNDING_S:
+            self._memory.put(timer, [elapsed_s, at.clock_s])
             return []
         self._memory.put(timer, None)
-        return [self._raise(check, at, severity) if faulty else self._clear(key, at.time_ns, at.late, "over")]
+        if has_fault:
+            return [self._raise(check, at, severity)]
+        return [self._clear(key, at.time_ns, at.late, "over")]
 
     def withdraw(
         self, is_obsolete: Callable[[Mapping[str, Any]], bool], time_ns: int, why: str

@@ -8,7 +8,7 @@ from pathlib import Path
 from ptrstream.alarms.states import RuleCheck
 from ptrstream.alarms.words import duration_text
 from ptrstream.config import Config
-from ptrstream.sinks.configured import sink_names
+from ptrstream.sinks.registry import sink_names
 from ptrstream.store import delivery
 from ptrstream.store.database import Connection
 

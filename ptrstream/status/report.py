@@ -16,7 +16,7 @@ from ptrstream.config import Config
 from ptrstream.config.sections.modes import MARK_PREFIX
 from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Flag
-from ptrstream.sinks.configured import sink_names
+from ptrstream.sinks.registry import sink_names
 from ptrstream.status.heartbeat import Heartbeat
 from ptrstream.store import alarms, delivery
 from ptrstream.store.database import Connection, StoreError, reading, store_file

@@ -103,10 +103,11 @@ def _past_limits(
         rows += map(_OldResult._make, connection.execute(query, (before_ns, _STEP_RESULTS)))
         rows += islice(_first_of_each_range(connection, deletable, before_ns), _STEP_RESULTS)
     if limits.max_size_gb is not None:
-        pages = _read_integer(connection, "PRAGMA page_count") - _read_integer(
-            connection, "PRAGMA freelist_count"
+        pages, free_pages, page_bytes = (
+            _read_integer(connection, f"PRAGMA {name}")
+            for name in ("page_count", "freelist_count", "page_size")
         )
-        if pages * _read_integer(connection, "PRAGMA page_size") > limits.max_size_gb * 1e9:
+        if (pages - free_pages) * page_bytes > limits.max_size_gb * 1e9:
             query = f"{_SELECT} WHERE {_NOT_NEWEST} ORDER BY id LIMIT ?"
             rows += map(_OldResult._make, connection.execute(query, (_STEP_RESULTS,)))
             rows += islice(_first_of_each_range(connection, deletable), _STEP_RESULTS)

@@ -61,9 +61,8 @@ def guard(token: str | None) -> Middleware:
         cookie_name = f"ptrstream{named['port'] or ''}"
         if request.path == "/" and request.method == "POST":
             return await _log_in(request, token, cookie_name)
-        if _equal_secrets(_offered_token(request), token) or _is_valid_cookie(
-            request.cookies.get(cookie_name, ""), token
-        ):
+        is_logged_in = _is_valid_cookie(request.cookies.get(cookie_name, ""), token)
+        if is_logged_in or _equal_secrets(_offered_token(request), token):
             return await handler(request)
         if request.path == "/":
             return _login_form("This station's token")

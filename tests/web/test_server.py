@@ -2,8 +2,10 @@ import asyncio
 import base64
 import contextlib
 import json
+import re
 import socket
 import time
+from urllib.parse import urljoin
 
 import aiohttp
 import pytest
@@ -92,6 +94,24 @@ def codes(config, *requests):
             return [(await get("/metrics", **headers))[0] for headers in requests]
 
     return asyncio.run(main())
+
+
+def test_every_file_that_the_page_refers_to_is_served_and_no_other(tmp_path):
+    config, served = config_of(tmp_path), set()
+
+    async def main():
+        async with serving(config, Monitor(config)) as get:
+            wanted = {"/"}
+            while wanted := wanted - served:
+                status, text = await get(path := wanted.pop())
+                assert status == 200, path
+                served.add(path)
+                links = re.findall(r'(?:from |import |src=|href=)"([\w./]+\.(?:js|css|svg))"', text)
+                wanted |= {urljoin(path, link) for link in links}
+            return [(await get(path))[0] for path in ("/static/views", "/static/views/missing.js")]
+
+    assert asyncio.run(main()) == [404, 404]
+    assert {"/static/views/traces.js", "/static/shared/api.js", "/static/styles/layout.css"} <= served
 
 
 def test_other_sites_are_refused(tmp_path):

@@ -90,7 +90,7 @@ def _test(config: Config, config_path: Path) -> None:
         raise ConfigError(f"{config_path}: {error}") from None
     sender = "by the running daemon" if test.sent_by_daemon else "without a daemon"
     print(f"Test alarm {test.alarm_id}, sent {sender}:")
-    for reply in test.replies:
-        print(f"{'ok' if reply.ok else 'FAILED':8}{one_line(reply.target)}: {one_line(reply.text)}")
-    if not all(reply.ok for reply in test.replies):
+    for answer in test.answers:
+        print(f"{'ok' if answer.ok else 'FAILED':8}{one_line(answer.target)}: {one_line(answer.text)}")
+    if not all(answer.ok for answer in test.answers):
         raise typer.Exit(1)

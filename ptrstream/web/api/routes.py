@@ -119,9 +119,8 @@ class ApiRoutes:
         with self._reads.slot():
             try:
                 async with asyncio.timeout(pools.WORK_S):
-                    view = (
-                        await self._live.view(self._monitor.heartbeat().spectra or 0) if self._live else None
-                    )
+                    spectra = self._monitor.heartbeat().spectra or 0
+                    view = await self._live.view(spectra) if self._live else None
             except TimeoutError:
                 raise unavailable("the engine is busy; ask again later") from None
             if view is None:
