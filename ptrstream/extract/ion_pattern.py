@@ -1,4 +1,4 @@
-"""A peak list as arrays: each ion, and every isotopologue that it puts into the spectrum."""
+"""Turn a peak list into arrays: each ion, and every isotopologue that it puts into the spectrum."""
 
 from __future__ import annotations
 
@@ -12,79 +12,113 @@ from ptrstream.chem.isotopes import isotopologues
 from ptrstream.chem.source_ions import SOURCE_IONS
 from ptrstream.model import Floats, Ints, Mask, Peak
 
+# A listed peak is taken for an isotopologue of another if that is at least this abundant, and this close in
+# m/z. The tolerance is wider for a peak that is listed without a formula. All four are empirical.
 _LEAST_LISTED_ABUNDANCE = 3e-4
-_ROUNDING = 0.0051
+_LABELLED_TOLERANCE_MZ = 1e-4
+_UNLABELLED_TOLERANCE_MZ, _UNLABELLED_RELATIVE_TOLERANCE = 7e-4, 1e-5
+# Rounding to two decimals moves an m/z by up to 0.005.
+_ROUNDING_MZ = 0.0051
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class IonPattern:
-    """Arrays per peak, in the list's order, and per line: a peak itself or one of its isotopologues."""
+    """The listed peaks and their lines. A line is a listed peak itself, or one of its isotopologues."""
 
     mz: Floats
+    """(peaks,) in the order of the list."""
     low: Floats
+    """(peaks,) the lower m/z of the window that the list gives, or NaN."""
     high: Floats
-    """NaN where the list gives no window."""
+    """(peaks,) its upper m/z, or NaN."""
     summed: Mask
+    """(peaks,) whether the list asks for the plain sum of the window."""
     rank: Ints
-    """Of peaks that cannot be separated, the lowest rank carries their sum."""
+    """(peaks,) of peaks that cannot be separated, the one with the lowest rank carries their sum.
+
+    ``rank % peaks`` is the index of the peak.
+    """
     line_peak: Ints
+    """(lines,) the index of the peak that each line belongs to."""
     line_mz: Floats
+    """(lines,)"""
     line_abundance: Floats
+    """(lines,) relative to the listed peak."""
+
+    @property
+    def is_main_line(self) -> Mask:
+        """(lines,) whether each line is the listed peak itself."""
+        return np.asarray(self.line_mz == self.mz[self.line_peak])
 
 
 def build_pattern(peaks: Sequence[Peak], reagents: Collection[int]) -> IonPattern:
-    """`reagents` are the places in `peaks` that must never be merged into a neighbour."""
+    """Return the pattern of a peak list. `reagents` are indices of peaks that must keep their own value."""
     mz = _exact_masses(peaks)
     lines = [(k, exact, 1.0) for k, exact in enumerate(mz.tolist())]
     lines += [(k, *line) for k, peak in enumerate(peaks) if peak.ion for line in isotopologues(peak.ion)]
-    owner, line_mz, abundance = np.array(lines).reshape(-1, 3).T
-    owner = owner.astype(np.int64)
-    minor = np.arange(owner.size) >= mz.size
-
-    # An isotopologue that is listed itself, by label or by m/z alone, is measured and not subtracted.
-    keep = np.ones(owner.size, np.bool_)
-    candidates = np.flatnonzero(minor & (abundance >= _LEAST_LISTED_ABUNDANCE))
-    candidates = candidates[np.argsort(line_mz[candidates], kind="stable")]
-    candidate_mz = line_mz[candidates]
-    for k, peak in enumerate(peaks):
-        if peak.summed or (peak.ion and "[" not in peak.ion):
-            continue
-        reach = 1e-4 if peak.ion else 7e-4 + 1e-5 * peak.mz
-        same = candidates[slice(*np.searchsorted(candidate_mz, (peak.mz - reach, peak.mz + reach)))]
-        if same.size:
-            keep[same[abundance[same].argmax()]] = False
-            keep[minor & (owner == k)] = False
-
-    common = {peak.ion for peak in built_in_peaks()}
-    tier = [
-        0 if k in reagents else 1 if peak.ion in common else 2 if peak.ion else 3
-        for k, peak in enumerate(peaks)
-    ]
+    line_peak, line_mz, abundance = np.array(lines).reshape(-1, 3).T
+    line_peak = line_peak.astype(np.int64)
+    keep = ~_is_listed_itself(peaks, line_peak, line_mz, abundance)
     return IonPattern(
         mz=mz,
         low=np.array([np.nan if peak.low is None else peak.low for peak in peaks]),
         high=np.array([np.nan if peak.high is None else peak.high for peak in peaks]),
         summed=np.array([peak.summed for peak in peaks], np.bool_),
-        rank=np.array(tier, np.int64) * mz.size + np.arange(mz.size),
-        line_peak=owner[keep],
+        rank=_ranks(peaks, reagents),
+        line_peak=line_peak[keep],
         line_mz=line_mz[keep],
         line_abundance=abundance[keep],
     )
 
 
-def _exact_masses(peaks: Sequence[Peak]) -> Floats:
-    """An m/z of two decimals can be half a width off, so it stands for the one common ion that rounds to it.
+def _is_listed_itself(peaks: Sequence[Peak], line_peak: Ints, line_mz: Floats, abundance: Floats) -> Mask:
+    """Return which lines to drop, because a listed isotopologue is measured and must not be subtracted.
 
-    Among m/z with more decimals it is taken to be round by chance, unless it is that of a source ion.
+    It may be listed with an isotope label, or by its m/z alone. Its own isotopologues are dropped too, as
+    they are among those of its parent. The first ``len(peaks)`` lines are the peaks themselves.
+    """
+    is_isotopologue = np.arange(line_peak.size) >= len(peaks)
+    candidates = np.flatnonzero(is_isotopologue & (abundance >= _LEAST_LISTED_ABUNDANCE))
+    candidates = candidates[np.argsort(line_mz[candidates], kind="stable")]
+    candidate_mz = line_mz[candidates]
+    drop = np.zeros(line_peak.size, np.bool_)
+    for k, peak in enumerate(peaks):
+        if peak.summed or (peak.ion and "[" not in peak.ion):
+            continue
+        tolerance = _UNLABELLED_TOLERANCE_MZ + _UNLABELLED_RELATIVE_TOLERANCE * peak.mz
+        if peak.ion:
+            tolerance = _LABELLED_TOLERANCE_MZ
+        first, stop = np.searchsorted(candidate_mz, (peak.mz - tolerance, peak.mz + tolerance))
+        if (matches := candidates[first:stop]).size:
+            drop[matches[abundance[matches].argmax()]] = True
+            drop[is_isotopologue & (line_peak == k)] = True
+    return drop
+
+
+def _ranks(peaks: Sequence[Peak], reagents: Collection[int]) -> Ints:
+    """Rank the reagent ions first, then common ions, then others with a formula, each in the list's order."""
+    common = {peak.ion for peak in built_in_peaks()}
+    groups = [
+        0 if k in reagents else 1 if peak.ion in common else 2 if peak.ion else 3
+        for k, peak in enumerate(peaks)
+    ]
+    return np.array(groups, np.int64) * len(peaks) + np.arange(len(peaks))
+
+
+def _exact_masses(peaks: Sequence[Peak]) -> Floats:
+    """Return the m/z of each peak. One with two decimals stands for the one common ion that rounds to it.
+
+    Two decimals can be half a peak width off. If most of the list has more decimals, an m/z is taken to be
+    round by chance, unless it is that of a source ion.
     """
     mz = np.array([peak.mz for peak in peaks], np.float64)
-    typed = [k for k, peak in enumerate(peaks) if peak.name and not (peak.ion or peak.summed)]
-    rounded = [k for k in typed if peaks[k].mz == round(peaks[k].mz, 2)]
+    without_formula = [k for k, peak in enumerate(peaks) if peak.name and not (peak.ion or peak.summed)]
+    rounded = [k for k in without_formula if peaks[k].mz == round(peaks[k].mz, 2)]
     common = {ion.mz for ion in SOURCE_IONS}
-    if 2 * len(rounded) > len(typed):
+    if 2 * len(rounded) > len(without_formula):
         common |= {peak.mz for peak in built_in_peaks()}
     known = np.unique(np.round(list(common), 6))
     for k in rounded:
-        if (near := known[np.abs(known - mz[k]) < _ROUNDING]).size == 1:
+        if (near := known[np.abs(known - mz[k]) < _ROUNDING_MZ]).size == 1:
             mz[k] = near[0]
     return mz

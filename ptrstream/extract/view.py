@@ -1,4 +1,4 @@
-"""A spectrum with the windows, baseline and peaks that gave its numbers, for a person to look at.
+"""Show a spectrum with the windows, the baseline and the peaks that gave its numbers.
 
 A view shares nothing that the engine changes, so it can be drawn on any thread.
 """
@@ -12,60 +12,65 @@ from typing import NamedTuple
 import numpy as np
 
 from ptrstream.extract.ion_pattern import IonPattern
+from ptrstream.extract.tof._kernels.dead_time import correct_all
 from ptrstream.extract.tof.baseline import measure_baseline
 from ptrstream.extract.tof.counts import BLOCK, MISSING, BadSampleMask, CorrectedSpectrum, RawSpectrum
-from ptrstream.extract.tof.dead_time import correct_all
+from ptrstream.extract.tof.dead_time import loss_per_count
 from ptrstream.extract.tof.peaks.model import PeakModel
 from ptrstream.extract.tof.peaks.shape import KNOTS
 from ptrstream.extract.tof.windows import Windows
 from ptrstream.model import FlagBits, Floats, Ints, Mask, MassAxis, Peak, Singles
 
 INTACT = np.ones(1)
-_VALUES_AT_ONCE = 200_000
+"""Keep this beside arrays that a checkpoint does not save. After a restart it reads 0, as they do."""
+
+# Peaks are drawn in parts of about this many samples, which limits the memory.
+_SAMPLES_AT_ONCE = 200_000
 
 
-class Integrated(NamedTuple):
-    """What an extractor keeps of its last spectrum. A saved state has zeros in place of the arrays."""
+class IntegratedSpectrum(NamedTuple):
+    """What a TOF extractor keeps of its last spectrum."""
 
     intact: Floats
+    """See `INTACT`."""
     time_ns: int
     duration_s: float
-    recorded: RawSpectrum
+    raw: RawSpectrum
     centre_axis: MassAxis
-    """The axis that the windows were laid on."""
+    """The axis that the windows were placed with. It puts an m/z at the centre of its peak."""
     axis: MassAxis
-    """The one that is reported, which reads a peak at its apex."""
-    unit: float
+    """The axis that is reported. It puts an m/z at the apex of its peak."""
+    variance_to_mean: float
     cps: Singles
     ion_flags: FlagBits
 
 
 @dataclass(frozen=True, eq=False)
 class SpectrumView:
-    """Heights are counts per second in a sample. Arrays per peak follow `peaks`."""
+    """A TOF spectrum for drawing. Heights are counts per second in a sample, and peaks follow `peaks`."""
 
-    last: Integrated
+    last: IntegratedSpectrum
     peaks: tuple[Peak, ...]
     pattern: IonPattern
-    lesson: PeakModel
+    model: PeakModel
     windows: Windows
     block_sums: Singles
-    marks: BadSampleMask
+    bad_bits: BadSampleMask
 
     @cached_property
     def signal(self) -> Singles:
-        """After dead time; NaN where nothing was recorded."""
-        counts = self._counts()
-        recorded = self.last.recorded._replace(filled=np.zeros_like(self.marks))
-        correct_all(recorded, counts)
-        counts.ions[np.repeat(self.marks & MISSING != 0, BLOCK)] = np.nan
-        return counts.ions / np.float32(self.last.duration_s)
+        """(samples,) the heights, corrected for dead time. They are NaN where nothing was recorded."""
+        corrected = self._new_spectrum()
+        correct_all(self.last.raw._replace(is_corrected=np.zeros_like(self.bad_bits)), corrected)
+        corrected.ions[np.repeat(self.bad_bits & MISSING != 0, BLOCK)] = np.nan
+        return corrected.ions / np.float32(self.last.duration_s)
 
     def baseline(self, samples: Ints) -> Floats:
+        """Return the height of the baseline at the sample indices `samples`."""
         last, axis = self.last, self.last.centre_axis
-        dead_share = last.recorded.dead / last.recorded.extractions if last.recorded.extractions else 0.0
+        loss = loss_per_count(last.raw.dead, last.raw.extractions)
         position, level, _ = measure_baseline(
-            self._counts(), self.lesson.gaps, float(axis.a), float(axis.b), last.unit, dead_share
+            self._new_spectrum(), self.model.gaps, float(axis.a), float(axis.b), last.variance_to_mean, loss
         )
         if not position.size:
             return np.zeros(samples.size)
@@ -73,53 +78,59 @@ class SpectrumView:
 
     @cached_property
     def edges(self) -> Floats:
-        """The low and the high m/z of each peak's window; NaN for one that has none of its own."""
+        """(2, peaks) the low and the high m/z of each window. A peak without its own window has NaN."""
         edges, axis = np.full((2, len(self.peaks)), np.nan), self.last.centre_axis
-        roots = np.stack([self.windows.low, self.windows.high])
-        edges[:, self.windows.peak] = self.last.axis.mz(axis.a * roots + axis.b)
+        positions = axis.a * np.stack([self.windows.low, self.windows.high]) + axis.b
+        edges[:, self.windows.peak] = self.last.axis.mz(positions)
         return edges
 
     @cached_property
     def fit(self) -> Floats:
-        """All ions with their isotopologues, in each sample, without the baseline."""
-        return self._draw(np.isfinite(self._line_cps), 0, self.marks.size * BLOCK)
+        """(samples,) the heights of all ions with their isotopologues, without the baseline."""
+        return self._draw(np.isfinite(self._line_cps), 0, self.bad_bits.size * BLOCK)
 
     def curve(self, peak: int, first: int, stop: int) -> Floats | None:
-        """One ion's own line from sample `first` to `stop`; None where no shape was fitted."""
-        own = (self.pattern.line_peak == peak) & (self.pattern.line_mz == self.pattern.mz[peak])
-        own &= np.isfinite(self._line_cps)
+        """Return the heights of one ion from sample `first` up to `stop`, or None if it has no peak shape."""
+        own = (self.pattern.line_peak == peak) & self.pattern.is_main_line & np.isfinite(self._line_cps)
         return self._draw(own, first, stop) if own.any() else None
 
-    def _counts(self) -> CorrectedSpectrum:
-        blocks = self.marks.size
-        ions, boost = np.zeros(blocks * BLOCK, np.float32), np.ones(blocks, np.float32)
-        return CorrectedSpectrum(ions, self.block_sums, boost, self.marks.copy())
+    def _new_spectrum(self) -> CorrectedSpectrum:
+        """Return the spectrum with its block sums, and with no sample corrected yet."""
+        blocks = self.bad_bits.size
+        ions, factors = np.zeros(blocks * BLOCK, np.float32), np.ones(blocks, np.float32)
+        return CorrectedSpectrum(ions, self.block_sums, factors, self.bad_bits.copy())
 
     @cached_property
     def _line_cps(self) -> Floats:
-        """As `overlap.lay_out` has it: ions in one window share its rate, and one lends it isotopologues."""
+        """(lines,) the count rate of each line, or NaN for a plain sum.
+
+        As in `windows.lay_out`, merged ions share their rate equally, and have the isotopologues of the one
+        that carries it.
+        """
         pattern, windows = self.pattern, self.windows
         carriers = windows.peak[: windows.band.shape[0]]
         carried = np.full(pattern.mz.size, np.nan)
         carried[carriers] = self.last.cps[carriers]
-        shared = carried.copy()
         merged = np.flatnonzero(windows.flags)
-        roots = pattern.mz[merged] ** self.last.centre_axis.exponent
-        group = np.maximum(np.searchsorted(windows.low[: carriers.size], roots, "right") - 1, 0)
-        shared[merged] = carried[carriers[group]] / np.bincount(group)[group]
-        own = pattern.line_mz == pattern.mz[pattern.line_peak]
-        return np.where(own, shared[pattern.line_peak], carried[pattern.line_peak] * pattern.line_abundance)
+        x = pattern.mz[merged] ** self.last.centre_axis.exponent
+        window = np.maximum(np.searchsorted(windows.low[: carriers.size], x, "right") - 1, 0)
+        shared = carried.copy()
+        shared[merged] = carried[carriers[window]] / np.bincount(window)[window]
+        isotopologue = carried[pattern.line_peak] * pattern.line_abundance
+        return np.where(pattern.is_main_line, shared[pattern.line_peak], isotopologue)
 
     def _draw(self, lines: Mask, first: int, stop: int) -> Floats:
-        axis, cumulative = self.last.centre_axis, self.lesson.shape.cumulative
+        """Return the summed heights of the chosen `lines`, from sample `first` up to `stop`."""
+        axis, cumulative = self.last.centre_axis, self.model.shape.cumulative
         centre, cps = axis.index(self.pattern.line_mz[lines]), self._line_cps[lines]
-        fwhm = self.lesson.width.fwhm(centre - axis.b)
-        low = np.clip(centre + KNOTS[0] * fwhm, first, stop).astype(np.int64)
-        sizes = np.clip(centre + KNOTS[-1] * fwhm + 2.0, first, stop).astype(np.int64) - low
+        fwhm = self.model.width.fwhm(centre - axis.b)
+        starts = np.clip(centre + KNOTS[0] * fwhm, first, stop).astype(np.int64)
+        lengths = np.clip(centre + KNOTS[-1] * fwhm + 2.0, first, stop).astype(np.int64) - starts
         total = np.zeros(stop - first)
-        for part in np.array_split(np.arange(sizes.size), 1 + int(sizes.sum()) // _VALUES_AT_ONCE):
-            line = np.repeat(part, sizes[part])
-            samples = low[line] + np.arange(line.size) - np.searchsorted(line, line)
+        for part in np.array_split(np.arange(lengths.size), 1 + int(lengths.sum()) // _SAMPLES_AT_ONCE):
+            # These two have one entry for each sample of each line.
+            line = np.repeat(part, lengths[part])
+            samples = starts[line] + np.arange(line.size) - np.searchsorted(line, line)
             before, after = (
                 np.interp((samples + edge - centre[line]) / fwhm[line], KNOTS, cumulative)
                 for edge in (-0.5, 0.5)
@@ -130,24 +141,27 @@ class SpectrumView:
 
 @dataclass(frozen=True, eq=False)
 class PointView:
-    """A spectrum that is a list of points. Heights are intensities. Arrays per peak follow `peaks`."""
+    """An Orbitrap spectrum for drawing, as a list of points. Heights are intensities.
+
+    The arrays from `mz` to `ion_flags` have one value for each of `peaks`.
+    """
 
     time_ns: int
     spectra: int
-    """How many it is the mean of."""
+    """The number of spectra that this is the mean of."""
     chemistry: str
     sticks: tuple[Floats, Floats]
     """The m/z and the height of every peak that was found, noise included."""
     profile: tuple[Floats, Floats] | None
-    """The points that those were found in, where it is one spectrum that has them."""
+    """The m/z and the height of the profile points, if this is a single spectrum that has them."""
     threshold: tuple[Floats, Floats]
-    """The height up to which a peak counts as noise, along m/z. Empty where it is unknown."""
+    """Points of m/z and the height up to which a peak counts as noise. They are empty if that is unknown."""
     peaks: tuple[Peak, ...]
     mz: Floats
     edges: Floats
-    """The low and the high m/z between which each is sought."""
+    """(2, peaks) the low and the high m/z between which each peak is searched for."""
     centre: Floats
-    """Where each was found; NaN if nowhere, or if it is a sum."""
+    """The m/z where each peak was found. It is NaN if it was not found, or if it is a plain sum."""
     fwhm: Floats
     height: Floats
     ion_flags: FlagBits
@@ -155,7 +169,7 @@ class PointView:
     """The spectra of other chemistries that are measured at the same time."""
 
     def curve(self, peak: int, mz: Floats) -> Floats:
-        """The Gaussian of a peak that has a centre."""
+        """Return the heights at `mz` of the Gaussian of a peak that has a centre."""
         return np.asarray(self.height[peak] * 0.5 ** (2 * (mz - self.centre[peak]) / self.fwhm[peak]) ** 2)
 
 

@@ -1,246 +1,120 @@
-"""Poisson and dead-time correction of TDC spectra (Titzmann 2010, as in Holzinger 2015, Sect. 2.1.7)."""
+"""Correct TDC spectra for the ions that the detector missed (Titzmann 2010, in Holzinger 2015, Sect. 2.1.7).
+
+A TDC counts at most one ion per sample and extraction, and after each count it is dead for a while. With S
+the recorded counts, R the extractions, and N and E the non-extending and extending dead times in samples,
+the ions n that arrived are, in order of rising i:
+
+    live[i] = (1 - sum(S[i-N..i-E-1]) / R) * exp(-sum(n[i-E..i-1]) / R)
+    n[i] = -R ln(1 - S[i] / R / live[i])
+
+This formula is slow, and most of a spectrum is nearly empty. So each block of samples takes one of three
+forms, by its load. The load is the counts per extraction in the block and in the dead time before it.
+
+    load below LIGHT_LOAD       `light_load_factor`, one factor for a whole block or window
+    load below MODERATE_LOAD    `moderate_load_factor`, one factor for each sample
+    higher                      `correct_samples`, the formula above
+
+To use the formula everywhere, for example to try another one, set both limits to ``-math.inf``.
+`_kernels/dead_time.py` finds the load of each block and calls these functions.
+"""
 
 from __future__ import annotations
 
 import math
-
-import numpy as np
+from typing import Any
 
 from ptrstream._support.compiling import inlined_kernel, kernel
-from ptrstream._support.simd import (
-    WIDTH,
-    Vector,
-    add,
-    elements_of,
-    keep_first,
-    larger,
-    largest_of,
-    load,
-    load_before,
-    multiply,
-    prefetch,
-    repeat,
-    running_totals,
-    size_of,
-    store,
-    subtract,
-    total_of,
-)
-from ptrstream.extract.tof.counts import (
-    BLOCK,
-    SAMPLES_AHEAD,
-    SATURATED,
-    CorrectedSpectrum,
-    RawSpectrum,
-    sum_between,
-)
+from ptrstream._support.simd import NumberOrVector
+from ptrstream.extract.tof._kernels.sums import sum_between
+from ptrstream.extract.tof.counts import RawSpectrum
 from ptrstream.model import Singles
 
-# The load of a block is the share of extractions with a count in it or in the dead time before it.
-# Below these loads the cheaper forms differ from the full one by under 0.2 and 0.1 percent.
-_UNIFORM_LOAD = 0.003
-_SECOND_ORDER_LOAD = 0.06
-# The detector is live in this share of extractions after 3.1 ions per extraction.
-_LEAST_LIVE = 0.045
+LIGHT_LOAD = 0.003
+"""Counts per extraction. Below this, `light_load_factor` is within 0.2% of the formula."""
+
+MODERATE_LOAD = 0.06
+"""Counts per extraction. Below this, `moderate_load_factor` is within 0.1% of the formula."""
+
+LEAST_LIVE_FRACTION = 0.045
+"""A detector that is live in a smaller share of the extractions is saturated. That is after 3.1 ions each."""
+
+# An even baseline is corrected by a factor of 10 at most, which keeps the result finite.
+_LEAST_LIVE_FRACTION_OF_BASELINE = 0.1
 
 
-@inlined_kernel
-def _reach(dead: int) -> tuple[int, float]:
-    """The blocks that bear on one, itself included; and the share of their counts that shades a sample."""
-    reach = dead // BLOCK + 2
-    return reach, (dead + 0.5) / ((reach - 0.5) * BLOCK)
+@kernel
+def correct_samples(raw: RawSpectrum, ions: Singles, first: int, stop: int) -> tuple[float, bool]:
+    """Apply the full formula to the samples from `first` up to `stop`.
 
+    Args:
+        raw: the spectrum. Its `extractions` must not be 0.
+        ions: (samples,) receives n. It must already hold n for the extending dead time before `first`.
 
-@inlined_kernel
-def _before(sums: Singles, at: int, reach: int) -> Vector:
-    """For eight blocks, the counts of the earlier ones that bear on each."""
-    before = repeat(0.0)
-    for back in range(1, reach):
-        before = add(before, load(sums, at - back))
-    return before
-
-
-@inlined_kernel
-def light_factor(recorded: RawSpectrum, sums: Singles, low: float, high: float) -> float:
-    """One factor that corrects all counts of a window, or NaN where the load is too high for that.
-
-    The window must lie inside the spectrum (`marks_between`).
+    Returns:
+        The sum of these n, and whether the detector was saturated in any of the samples.
     """
-    if not recorded.extractions:
-        return 1.0
-    reach, shading = _reach(recorded.dead)
-    first, stop = int(low - 2.0) // BLOCK, int(high + 3.0) // BLOCK + 1
-    if first < reach or stop + WIDTH > sums.size:
-        return math.nan
-    heaviest = weighted = repeat(0.0)
-    weights = repeat(1e-30)
-    for at in range(first, stop, WIDTH):
-        before, own = _before(sums, at, reach), load_before(sums, at, stop)
-        heaviest = larger(add(keep_first(before, stop - at), own), heaviest)
-        weights = add(weights, size_of(own))
-        weighted = add(weighted, multiply(size_of(own), add(before, multiply(own, repeat(0.5)))))
-    if not largest_of(heaviest) < _UNIFORM_LOAD * recorded.extractions:
-        return math.nan
-    return 1.0 + shading * total_of(weighted) / (total_of(weights) * recorded.extractions)
-
-
-@kernel
-def correct_range(recorded: RawSpectrum, counts: CorrectedSpectrum, low: float, high: float) -> None:
-    """Fill `counts` between two sample positions, and a little beyond.
-
-    With S the counts, R the extractions, and N and E the dead times in samples,
-    ``n[i] = -R ln(1 - S[i] exp(sum(n[i-E..i-1]) / R) / (R - sum(S[i-N..i-E-1])))``.
-    """
-    samples, scale, extractions, dead, extending, filled = recorded
-    ions, sums, boost, _ = counts
-    if not (high > 0.0 and low < ions.size):
-        return
-    reach, shading = _reach(dead)
-    per_extraction = 1.0 / extractions if extractions else 0.0
-    first, stop = int(max(low - 2.0, 0.0)) // BLOCK, int(min(high + 3.0, ions.size - 1.0)) // BLOCK + 1
-    burden = sum_between(sums, max(first - reach, 0), first) * per_extraction
-    # The full form needs the corrected samples of an extending dead time before it, and those may need more.
-    needs = (extending + BLOCK - 1) // BLOCK
-    earliest = first + 1 - needs
-    while first > 0:
-        if not filled[first] and burden + sums[first] * per_extraction >= _SECOND_ORDER_LOAD:
-            earliest = first - needs
-        if first <= earliest:
-            break
-        first -= 1
-        burden -= (sums[first] - (sums[first - reach] if first >= reach else 0.0)) * per_extraction
-    for block in range(first, stop):
-        at, start = np.uint64(block), block * BLOCK
-        own = sums[at] * per_extraction
-        burden += own - (sums[np.uint64(block - reach)] * per_extraction if block >= reach else 0.0)
-        if filled[at]:
-            continue
-        filled[at] = 1
-        if burden < _UNIFORM_LOAD:
-            boost[at] = uniform = 1.0 + (burden - 0.5 * own) * shading
-            _scale_block(samples, ions, start, uniform * scale)
-            continue
-        if burden < _SECOND_ORDER_LOAD:
-            total = _by_series(samples, ions, start, scale, per_extraction, dead)
+    samples, scale, extractions, dead_samples, extending_samples, _ = raw
+    per_extraction = 1.0 / extractions
+    hits_per_unit = scale * per_extraction
+    # These are the two sums of the formula. They slide along with i.
+    edge = max(first - extending_samples, 0)
+    earlier_hits = sum_between(samples, max(first - dead_samples, 0), edge) * hits_per_unit
+    recent_ions = sum_between(ions, edge, first)
+    total, saturated = 0.0, False
+    for i in range(first, stop):
+        hits = samples[i] * hits_per_unit  # S[i] / R
+        live = (1.0 - earlier_hits) * math.exp(-recent_ions * per_extraction)
+        if live - hits > LEAST_LIVE_FRACTION:
+            arrived = -math.log1p(-hits / live) if hits else 0.0
         else:
-            total = _in_full(recorded, counts, start)
-        boost[at] = total / sums[at] if sums[at] > 0.0 else 1.0
-
-
-@kernel
-def correct_all(recorded: RawSpectrum, counts: CorrectedSpectrum) -> None:
-    """As `correct_range` from end to end, but eight blocks at a time where their load is light."""
-    samples, ions, scale = recorded.samples, counts.ions, np.float32(recorded.scale)
-    for at in range(0, counts.boost.size, WIDTH):
-        if _boost_if_light(recorded, counts, at):
-            for block in range(at, at + WIDTH):
-                start = block * BLOCK
-                recorded.filled[np.uint64(block)] = 1
-                prefetch(samples, start + SAMPLES_AHEAD)
-                prefetch(ions, start + SAMPLES_AHEAD)
-                _scale_block(samples, ions, start, counts.boost[np.uint64(block)] * scale)
-        else:
-            correct_range(recorded, counts, at * BLOCK + 2.0, (at + WIDTH) * BLOCK - 4.0)
-
-
-@kernel
-def add_all(recorded: RawSpectrum, counts: CorrectedSpectrum, onto: Singles) -> None:
-    """Add to `onto` the ions of `correct_all`. Most of them need not pass through `counts` for that."""
-    samples, ions, scale = recorded.samples, counts.ions, np.float32(recorded.scale)
-    for at in range(0, counts.boost.size, WIDTH):
-        if _boost_if_light(recorded, counts, at):
-            for block in range(at, at + WIDTH):
-                start, factor = block * BLOCK, repeat(counts.boost[np.uint64(block)] * scale)
-                prefetch(samples, start + SAMPLES_AHEAD)
-                prefetch(onto, start + SAMPLES_AHEAD)
-                for i in (start, start + WIDTH):
-                    store(onto, i, add(load(onto, i), multiply(load(samples, i), factor)))
-        else:
-            correct_range(recorded, counts, at * BLOCK + 2.0, (at + WIDTH) * BLOCK - 4.0)
-            for i in range(at * BLOCK, min((at + WIDTH) * BLOCK, ions.size), WIDTH):
-                store(onto, i, add(load(onto, i), load(ions, i)))
-
-
-@inlined_kernel
-def _boost_if_light(recorded: RawSpectrum, counts: CorrectedSpectrum, at: int) -> bool:
-    """Whether eight blocks are unfilled and need only one factor each. `counts` then has those."""
-    sums, extractions = counts.block_sums, recorded.extractions
-    reach, shading = _reach(recorded.dead)
-    if not reach <= at <= sums.size - WIDTH or largest_of(load_before(recorded.filled, at, at + WIDTH)):
-        return False
-    per_extraction = repeat(1.0 / extractions if extractions else 0.0)
-    own, before = multiply(load(sums, at), per_extraction), multiply(_before(sums, at, reach), per_extraction)
-    if not largest_of(add(before, own)) < _UNIFORM_LOAD:
-        return False
-    shade = multiply(add(before, multiply(own, repeat(0.5))), repeat(shading))
-    store(counts.boost, at, add(shade, repeat(1.0)))
-    return True
-
-
-@inlined_kernel
-def _scale_block(samples: Singles, ions: Singles, start: int, factor: float) -> None:
-    for at in (start, start + WIDTH):
-        store(ions, at, multiply(load(samples, at), repeat(factor)))
-
-
-@inlined_kernel
-def _or_zero(samples: Singles, at: int) -> float:
-    return np.float64(samples[at]) if at >= 0 else 0.0
-
-
-@inlined_kernel
-def _load_from_before(samples: Singles, at: int) -> Vector:
-    """With zeros for what lies before the spectrum."""
-    if at >= 0:
-        return load(samples, at)
-    return elements_of(
-        (
-            0.0, _or_zero(samples, at + 1), _or_zero(samples, at + 2), _or_zero(samples, at + 3),
-            _or_zero(samples, at + 4), _or_zero(samples, at + 5), _or_zero(samples, at + 6),
-            _or_zero(samples, at + 7),
-        )
-    )  # fmt: skip
-
-
-@inlined_kernel
-def _by_series(
-    samples: Singles, ions: Singles, start: int, scale: float, per_extraction: float, dead: int
-) -> float:
-    """Correct one block, and return its ions."""
-    one, total = repeat(1.0), repeat(0.0)
-    shadow = repeat(sum_between(samples, max(start - dead, 0), start))
-    for at in (start, start + WIDTH):
-        seen = load(samples, at)
-        change = subtract(seen, _load_from_before(samples, at - dead))
-        shadows = add(shadow, subtract(running_totals(change), change))
-        lost = multiply(add(shadows, multiply(seen, repeat(0.5))), repeat(scale * per_extraction))
-        series = add(one, multiply(lost, add(one, multiply(lost, add(one, lost)))))
-        arrived = multiply(multiply(seen, repeat(scale)), series)
-        store(ions, at, arrived)
-        total, shadow = add(total, arrived), add(shadow, repeat(total_of(change)))
-    return float(total_of(total))
-
-
-@kernel
-def _in_full(recorded: RawSpectrum, counts: CorrectedSpectrum, start: int) -> float:
-    """Correct one block, and return its ions."""
-    samples, scale, extractions, dead, extending, _ = recorded
-    ions, per_extraction = counts.ions, 1.0 / extractions
-    hit_per_unit, edge = scale * per_extraction, max(start - extending, 0)
-    shadow = sum_between(samples, max(start - dead, 0), edge) * hit_per_unit
-    just_arrived, total = sum_between(ions, edge, start), 0.0
-    for i in range(start, start + BLOCK):
-        hit = samples[i] * hit_per_unit
-        live = (1.0 - shadow) * math.exp(-just_arrived * per_extraction)
-        if live - hit > _LEAST_LIVE:
-            arrived = -math.log1p(-hit / live) if hit else 0.0
-        else:
-            # Bounded, so that a peak beyond repair leaves the samples after it intact.
-            arrived = hit / max(live, _LEAST_LIVE)
-            counts.marks[start // BLOCK] |= SATURATED
+            # The correction is capped, so that a saturated peak does not spoil the samples after it.
+            arrived = hits / max(live, LEAST_LIVE_FRACTION)
+            saturated = True
         ions[i] = arrived * extractions
         total += ions[i]
-        just_arrived += ions[i] - (ions[i - extending] if i >= extending else 0.0)
-        entering = samples[i - extending] if i >= extending else 0.0
-        shadow += (entering - (samples[i - dead] if i >= dead else 0.0)) * hit_per_unit
-    return total
+        recent_ions += ions[i] - (ions[i - extending_samples] if i >= extending_samples else 0.0)
+        entering = samples[i - extending_samples] if i >= extending_samples else 0.0
+        leaving = samples[i - dead_samples] if i >= dead_samples else 0.0
+        earlier_hits += (entering - leaving) * hits_per_unit
+    return total, saturated
+
+
+@inlined_kernel
+def blocking_counts(earlier: NumberOrVector, own: NumberOrVector) -> NumberOrVector:
+    """Return the counts that can hide an ion: those in the dead time before its sample, and half its own.
+
+    This is the first order of the formula. Divided by R it is the loss: the share of the ions that is missed.
+    """
+    return earlier + own * 0.5
+
+
+@inlined_kernel
+def light_load_factor(loss: NumberOrVector) -> NumberOrVector:
+    """Return n / S for a small `loss` (see `blocking_counts`): 1 / (1 - loss) to the first order."""
+    return 1.0 + loss
+
+
+@inlined_kernel
+def moderate_load_factor(loss: NumberOrVector) -> NumberOrVector:
+    """Return n / S for a larger `loss`: 1 / (1 - loss) to the third order, which needs no division."""
+    return 1.0 + loss * (1.0 + loss * (1.0 + loss))
+
+
+@inlined_kernel
+def loss_per_count(dead_samples: int, extractions: float) -> float:
+    """Return N / R, the loss that one count in every sample would cause. It is 0 without dead time."""
+    return dead_samples / extractions if extractions else 0.0
+
+
+@inlined_kernel
+def correct_even_level(counts_per_sample: float, loss_per_count: float) -> float:
+    """Return the ions per sample of a signal that is even over the dead time, such as the baseline."""
+    return counts_per_sample / max(1.0 - counts_per_sample * loss_per_count, _LEAST_LIVE_FRACTION_OF_BASELINE)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in ("correct_all", "correct_range"):
+        raise AttributeError(name)
+    from ptrstream.extract.tof._kernels import dead_time
+
+    return getattr(dead_time, name)

@@ -1,35 +1,38 @@
-"""Turn recorded samples into ions, as the kind of detector demands."""
+"""Prepare each recorded spectrum for the later steps: find its bad samples, and its dead times."""
 
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ptrstream._support.compiling import kernel
 from ptrstream.config import Config
+from ptrstream.extract.tof._kernels.dead_time import correct_all
+from ptrstream.extract.tof._kernels.sums import NO_SUM, sum_and_add
 from ptrstream.extract.tof.counts import (
     BLOCK,
     MISSING,
-    NO_SUM,
     SATURATED,
     BadSampleMask,
     CorrectedSpectrum,
     RawSpectrum,
-    sum_and_add,
-    unrecorded_marks,
+    mask_unrecorded,
 )
-from ptrstream.extract.tof.dead_time import correct_all
 from ptrstream.model import NO_FLAGS, Flag, Samples, Singles, Spectrum
 
 DEFAULT_DEAD_TIME_NS = 15.0
 """PTRwid's default (Holzinger 2015, Sect. 2.1.7)."""
 
-_LARGEST_TOTAL = 1e17
+LARGEST_TOTAL_IONS = 1e17
+"""No real spectrum has so many ions, and the square of this number still fits in a float32."""
+
+_FULL_UINT16 = np.iinfo(np.uint16).max
 
 
 class Detector:
-    """Owns the buffers of the spectrum at hand."""
+    """Knows the kind of detector and its dead times, and holds the arrays of the current spectrum."""
 
-    SCRATCH = ("counts", "_filled")
+    SCRATCH = ("counts", "_is_corrected")
 
     def __init__(self, config: Config, first: Spectrum) -> None:
         setup, instrument = first.setup, config.instrument
@@ -40,75 +43,104 @@ class Detector:
                 "the data do not say which detector they come from, so an ADC is assumed and no dead time "
                 'is corrected; set instrument.detector to "tdc" or "adc"'
             )
-        self.counts_ions = kind == "tdc" and setup.scale_known
         self.scale_known = setup.scale_known
+        """Whether the number of ions per recorded unit is known."""
+        self.counts_ions = kind == "tdc" and setup.scale_known
+        """Whether the samples are counts of single ions, whose variance equals their mean."""
         self._flags = NO_FLAGS if setup.scale_known else Flag.SCALE_UNKNOWN
         self._extractions = instrument.extractions
-        self._dead: tuple[int, int] | None = None
-        self._wanted = kind == "tdc" and not setup.dead_time_corrected
-        interval_ns = instrument.sample_interval_ns or (setup.sample_interval_s or 0.0) * 1e9
-        if self._wanted and setup.scale_known and interval_ns:
-            dead_ns = instrument.dead_time_ns
-            if dead_ns is None:
-                dead_ns = setup.dead_time_s * 1e9 if setup.dead_time_s else DEFAULT_DEAD_TIME_NS
-            extending = round(instrument.extending_dead_time_ns / interval_ns)
-            self._dead = (min(max(round(dead_ns / interval_ns), extending), first.samples.size), extending)
-        if self._wanted and not (self._dead and (self._extractions or first.extractions)):
+        self._needs_correction = kind == "tdc" and not setup.dead_time_corrected
+        self._dead_times = _dead_times_in_samples(config, first) if self._needs_correction else None
+        if self._needs_correction and not (self._dead_times and (self._extractions or first.extractions)):
             self.notices.append(
                 "dead time cannot be corrected without the count scale, the sample interval and the number "
                 "of extractions; set instrument.sample_interval_ns and instrument.extractions"
             )
-        self._unrecorded = unrecorded_marks(first.samples.size, setup.recorded)
+        self._unrecorded = mask_unrecorded(first.samples.size, setup.recorded)
         self.counts = CorrectedSpectrum.empty(first.samples.size)
-        self._filled = np.zeros_like(self._unrecorded)
+        """The current spectrum. The next call of `record` overwrites it."""
+        self._is_corrected = np.zeros_like(self._unrecorded)
 
-    def record(self, spectrum: Spectrum, onto: Singles = NO_SUM) -> tuple[RawSpectrum, Flag]:
-        """Take a spectrum in. `counts` then has its block sums, and its ions once they are filled.
+    def record(self, spectrum: Spectrum, add_to: Singles = NO_SUM) -> tuple[RawSpectrum, Flag]:
+        """Make `spectrum` the current one: sum its blocks, and mask its bad samples.
 
-        `onto` is as for `sum_and_add`.
+        Dead time is corrected later, and only for the samples that a step reads.
+
+        Args:
+            add_to: (samples,) a sum to which the uncorrected ions are added on the way (see `sum_and_add`).
+
+        Returns:
+            The spectrum in the form that kernels take, and the flags that concern all of it.
         """
-        counts, flags, scale = self.counts, self._flags, float(spectrum.ions_per_unit)
-        samples = as_kernel_samples(spectrum.samples, counts.ions.size)
-        total = _start(samples, scale, counts, self._unrecorded, self._filled, onto)
+        corrected, flags, scale = self.counts, self._flags, float(spectrum.ions_per_unit)
+        samples = as_kernel_samples(spectrum.samples, corrected.ions.size)
+        total = _reset_and_sum_blocks(
+            samples,
+            scale,
+            corrected.block_sums,
+            corrected.marks,
+            self._unrecorded,
+            self._is_corrected,
+            add_to,
+        )
         if spectrum.samples.dtype == np.uint16:
-            counts.marks[np.flatnonzero(samples == 0xFFFF) // BLOCK] |= SATURATED
-        if not total < _LARGEST_TOTAL:
-            bad = ~(np.abs(counts.block_sums) < _LARGEST_TOTAL / counts.marks.size)
-            samples = as_kernel_samples(
-                np.where(np.repeat(bad, BLOCK), np.float32(0.0), samples), samples.size
-            )
-            counts.block_sums[bad] = 0.0
-            counts.marks[bad] |= MISSING
+            corrected.marks[np.flatnonzero(samples == _FULL_UINT16) // BLOCK] |= SATURATED
+        if not total < LARGEST_TOTAL_IONS:  # This is also true for NaN.
+            samples = self._without_bad_blocks(samples)
             flags |= Flag.BAD_SAMPLES
         extractions = self._extractions or spectrum.extractions
-        if self._dead and extractions:
-            return RawSpectrum(samples, scale, float(extractions), *self._dead, self._filled), flags
-        if self._wanted:
+        if self._dead_times and extractions:
+            return RawSpectrum(
+                samples, scale, float(extractions), *self._dead_times, self._is_corrected
+            ), flags
+        if self._needs_correction:
             flags |= Flag.DEAD_TIME_UNKNOWN
-        return RawSpectrum(samples, scale, 0.0, 0, 0, self._filled), flags
+        return RawSpectrum(samples, scale, 0.0, 0, 0, self._is_corrected), flags
 
-    def correct_all(self, recorded: RawSpectrum) -> None:
-        correct_all(recorded, self.counts)
+    def correct_all(self, raw: RawSpectrum) -> None:
+        """Correct every sample of the current spectrum for dead time."""
+        correct_all(raw, self.counts)
+
+    def _without_bad_blocks(self, samples: Singles) -> Singles:
+        """Mask the blocks whose sum is NaN or far too large, and return the samples with zeros there."""
+        _, block_sums, _, bad_bits = self.counts
+        bad = ~(np.abs(block_sums) < LARGEST_TOTAL_IONS / block_sums.size)
+        block_sums[bad] = 0.0
+        bad_bits[bad] |= MISSING
+        return as_kernel_samples(np.where(np.repeat(bad, BLOCK), np.float32(0.0), samples), samples.size)
+
+
+def _dead_times_in_samples(config: Config, first: Spectrum) -> tuple[int, int] | None:
+    """Return the non-extending and the extending dead time, or None if they cannot be corrected for."""
+    setup, instrument = first.setup, config.instrument
+    interval_ns = instrument.sample_interval_ns or (setup.sample_interval_s or 0.0) * 1e9
+    if not (setup.scale_known and interval_ns):
+        return None
+    dead_ns = instrument.dead_time_ns
+    if dead_ns is None:
+        dead_ns = setup.dead_time_s * 1e9 if setup.dead_time_s else DEFAULT_DEAD_TIME_NS
+    extending_samples = round(instrument.extending_dead_time_ns / interval_ns)
+    return min(max(round(dead_ns / interval_ns), extending_samples), first.samples.size), extending_samples
 
 
 @kernel
-def _start(
+def _reset_and_sum_blocks(
     samples: Singles,
     scale: float,
-    counts: CorrectedSpectrum,
+    block_sums: Singles,
+    bad_bits: BadSampleMask,
     unrecorded: BadSampleMask,
-    filled: BadSampleMask,
-    onto: Singles,
+    is_corrected: NDArray[np.uint8],
+    add_to: Singles,
 ) -> float:
-    marks = counts.marks
-    for block in range(marks.size):
-        marks[block] = unrecorded[block]
-        filled[block] = 0
-    return sum_and_add(samples, scale, counts.block_sums, onto)
+    for block in range(bad_bits.size):
+        bad_bits[block] = unrecorded[block]
+        is_corrected[block] = 0
+    return sum_and_add(samples, scale, block_sums, add_to)
 
 
 def as_kernel_samples(samples: Samples, size: int) -> Singles:
-    """Read-only float32, whatever the source gave, since numba compiles anew for each kind of array."""
+    """Return the first `size` samples as read-only float32, since numba compiles anew for each array type."""
     if samples.size < size:
         samples = np.zeros(size, np.float32)
     view = samples[:size].astype(np.float32, order="C", copy=False)

@@ -1,7 +1,12 @@
-"""The steps from one time-of-flight spectrum to ion signals, and when to learn from the last ones."""
+"""Turn each time-of-flight spectrum into the count rates of the listed ions.
+
+`TofExtractor.extract` lists the steps. Slow work, such as the search for peaks and the matrix of overlaps,
+is done only now and then, on a running sum of spectra. Its result is the peak model and the windows.
+"""
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 from collections.abc import Collection, Sequence
@@ -11,8 +16,10 @@ import numpy as np
 from ptrstream.config import Config
 from ptrstream.extract.ion_pattern import IonPattern, build_pattern
 from ptrstream.extract.rates import Rates
-from ptrstream.extract.tof.counts import NO_SUM, CorrectedSpectrum, RawSpectrum
+from ptrstream.extract.tof._kernels.sums import NO_SUM
+from ptrstream.extract.tof.counts import CorrectedSpectrum, RawSpectrum
 from ptrstream.extract.tof.detector import Detector
+from ptrstream.extract.tof.fit_schedule import FitSchedule
 from ptrstream.extract.tof.integrate import integrate
 from ptrstream.extract.tof.mass_axis.ion_library import build_library
 from ptrstream.extract.tof.mass_axis.tracker import AxisTracker, TrackedAxis
@@ -20,236 +27,260 @@ from ptrstream.extract.tof.noise import measure_variance_to_mean
 from ptrstream.extract.tof.peaks.model import PeakModel, fit_peak_model
 from ptrstream.extract.tof.running_sum import RunningSum, index_transform
 from ptrstream.extract.tof.windows import Windows, lay_out
-from ptrstream.extract.view import INTACT, Integrated, SpectrumView
+from ptrstream.extract.view import INTACT, IntegratedSpectrum, SpectrumView
 from ptrstream.model import Flag, MassAxis, Peak, Singles, Spectrum
 
-# A lesson is due whenever the sum has doubled, and at each multiple of a period about as long as both of
-# these. Runs that start at different spectra thus come to learn from the very same ones.
-_LESSON_SPECTRA = 200
-_LESSON_S = 60.0
-_SPECTRA_BETWEEN_RESTARTS = 8
-# Once the sum has counts to spare, only every so many spectra are added to it.
-_RICH_SHAPE_IONS = 3e5
-_SPECTRA_BEFORE_THINNING = 32
-_THINNING = 8
+# Spectra are summed without alignment while their peaks stay within this distance (empirical).
 _BATCH_SPAN_FWHM = 0.08
-_LOW_MZ, _RESOLUTION_MZ = 30.0, 100.0
-# Pulse heights spread by at most their mean, which doubles the variance of an ADC's ion count.
-_LARGEST_ADC_VARIANCE = 2.0
-_HIGHEST_MZ = (10.0, 1e5)
+# The resolution is reported at this m/z.
+_RESOLUTION_MZ = 100.0
+# The distance from the centre of a peak to its apex is exact at this m/z and the one above, else linear.
+_LOW_APEX_MZ = 30.0
+# The variance-to-mean ratio is the mean of the first so many measurements, and a fading mean after that.
+_NOISE_MEASUREMENTS = 10
+# Pulse heights scatter by at most their mean, which doubles the variance of an ADC's ion count.
+_LARGEST_ADC_VARIANCE_TO_MEAN = 2.0
+# The spectrum of any real instrument ends between these two m/z.
+_PLAUSIBLE_LAST_MZ = (10.0, 1e5)
 
 
-def _stored(spectrum: Spectrum) -> MassAxis | None:
-    """The stored axis, unless it ends the spectrum at an m/z where no instrument's does."""
+def plausible_stored_axis(spectrum: Spectrum) -> MassAxis | None:
+    """Return the stored mass axis, unless it ends the spectrum at an m/z where no instrument's does."""
     if axis := spectrum.axis:
-        low, high = (axis.index(mz) for mz in _HIGHEST_MZ)
+        low, high = (axis.index(mz) for mz in _PLAUSIBLE_LAST_MZ)
         if low < spectrum.samples.size < high:
             return axis
     return None
 
 
 class TofExtractor:
-    """Holds for one length of spectrum, one detector and one peak list."""
+    """Extracts count rates for one length of spectrum, one detector and one peak list."""
 
     SCRATCH = ("_last",)
 
     def __init__(
         self, config: Config, peaks: Sequence[Peak], reagents: Collection[int], first: Spectrum
     ) -> None:
+        """`reagents` are indices into `peaks`. `first` only describes the spectra: it is not extracted."""
         self._detector = Detector(config, first)
         self.notices = self._detector.notices
         self._pattern = build_pattern(peaks, reagents)
         self._library = build_library(peaks, config.mass_axis.calibrant_mz, first.setup.polarity)
         self._sum = RunningSum(first.samples.size)
-        self._unit = 1.0
-        self._unit_estimates = 0
-        self._lesson: PeakModel | None = None
-        self._windows: Windows | None = None
+        self._schedule = FitSchedule()
+        self._variance_to_mean = 1.0
+        self._noise_measurements = 0
         self._tracker: AxisTracker | None = None
-        self._lost = self._rich = False
+        self._axis_is_lost = False
         self._stored_axis: MassAxis | None = None
-        self._studied_ions = 0.0
-        self._shape_from_ions = 0.0
-        self._period = math.nan
-        self._spectra_in_period = self._spectra_since_restart = 0
+        self._model: PeakModel | None = None
+        self._ions_behind_shape = 0.0
+        self._windows: Windows | None = None
         self._resolution = math.nan
-        self._to_apex = (1.0, 0.0)
-        self._last: Integrated | None = None
+        self._centre_to_apex = (1.0, 0.0)
+        self._last: IntegratedSpectrum | None = None
+
+    def extract(self, spectrum: Spectrum, add_to: Singles = NO_SUM) -> Rates:
+        """Return the count rates of one spectrum. Spectra must come in the order of their time.
+
+        Args:
+            add_to: (samples,) a sum to which the uncorrected ions are added on the way (see `sum_and_add`).
+        """
+        self._last = None
+        # 1. Sum the blocks of samples, and mask the bad ones.
+        raw, flags = self._detector.record(spectrum, add_to)
+        # 2. Follow the mass axis on the calibrants.
+        tracked = self._follow_axis(raw, spectrum)
+        # 3. Add the spectrum to the running sum.
+        self._schedule.count_spectrum()
+        if not (tracked and self._schedule.may_skip_spectrum()) and Flag.BAD_SAMPLES not in flags:
+            self._add_to_sum(raw, tracked)
+        # 4. Now and then, fit the calibrants, the peak width and the peak shape to that sum.
+        period_ends = self._schedule.period_ends(spectrum)
+        if period_ends or self._schedule.has_doubled(self._sum.ions) or self._needs_stored_axis(spectrum):
+            self._measure_noise(raw)
+            tracked = self._fit_model(raw, spectrum, tracked, period_ends)
+        # 5. Correct dead time, subtract the baseline, and integrate each peak.
+        return self._integrate(raw, spectrum, tracked, flags)
 
     def inherit(self, old: TofExtractor) -> None:
-        """Keep what `old` knows of the same instrument. The next spectrum brings a new lesson."""
-        own = {
-            name: getattr(self, name) for name in ("_detector", "notices", "_pattern", "_library", "_windows")
-        }
-        vars(self).update(vars(old) | own)
-        self._studied_ions, self._last = -1.0, None
-
-    def extract(self, spectrum: Spectrum, onto: Singles = NO_SUM) -> Rates:
-        """`onto` is as for `sum_and_add`."""
-        self._last = None
-        recorded, flags = self._detector.record(spectrum, onto)
-        tracked = self._follow(recorded, spectrum)
-        self._spectra_in_period += 1
-        self._spectra_since_restart += 1
-        thinned = tracked and self._rich and self._spectra_since_restart > _SPECTRA_BEFORE_THINNING
-        if not (thinned and self._spectra_in_period % _THINNING) and Flag.BAD_SAMPLES not in flags:
-            tolerance = _BATCH_SPAN_FWHM * 0.5 / self._resolution
-            self._sum.add(recorded, self._detector.counts, tracked.axis if tracked else None, tolerance)
-        routine = self._period_ends(spectrum)
-        # While nothing better is known, the stored axis is followed wherever it goes.
-        restored = self._tracker is None and _stored(spectrum) not in (None, self._stored_axis)
-        if routine or restored or self._sum.ions > 1.9 * self._studied_ions:
-            tracked = self._learn(recorded, spectrum, tracked, routine)
-        return self._rates(recorded, spectrum, tracked, flags)
-
-    def _period_ends(self, spectrum: Spectrum) -> bool:
-        # A power of two, so that jitter in the duration does not change it.
-        period_s = 2.0 ** round(math.log2(max(_LESSON_SPECTRA * spectrum.duration_s, _LESSON_S)))
-        last, self._period = self._period, spectrum.time_ns * 1e-9 // period_s
-        stuck_clock = self._spectra_in_period * spectrum.duration_s > 2.0 * period_s
-        if not stuck_clock and (last == self._period or self._spectra_in_period < 2 * _THINNING):
-            return False
-        self._spectra_in_period = 0
-        return True
+        """Take over what `old` knows of the same instrument. The next spectrum brings a new fit."""
+        own = ("_detector", "notices", "_pattern", "_library", "_windows", "_last")
+        vars(self).update({name: value for name, value in vars(old).items() if name not in own})
+        self._schedule = copy.copy(old._schedule)
+        self._schedule.ask_for_fit()
 
     def view(self, peaks: tuple[Peak, ...]) -> SpectrumView | None:
-        """Of the last spectrum. `peaks` are those that this extractor was made with."""
-        last, counts = self._last, self._detector.counts
-        if not (last and last.intact[0] and self._lesson and self._windows):
+        """Return the last spectrum for drawing. `peaks` are those that this extractor was made with."""
+        last, corrected = self._last, self._detector.counts
+        if not (last and last.intact[0] and self._model and self._windows):
             return None
-        sums, marks = counts.block_sums.copy(), counts.marks.copy()
-        return SpectrumView(last, peaks, self._pattern, self._lesson, self._windows, sums, marks)
+        block_sums, bad_bits = corrected.block_sums.copy(), corrected.marks.copy()
+        return SpectrumView(last, peaks, self._pattern, self._model, self._windows, block_sums, bad_bits)
 
     def learnt(self) -> tuple[IonPattern, PeakModel, Windows, float] | None:
-        """The last is the variance of a count over its size."""
-        if self._lesson and self._windows:
-            return self._pattern, self._lesson, self._windows, self._unit
+        """Return the listed ions, the peak model, the windows and the variance-to-mean ratio, once fitted."""
+        if self._model and self._windows:
+            return self._pattern, self._model, self._windows, self._variance_to_mean
         return None
 
     def last_spectrum(self) -> tuple[RawSpectrum, CorrectedSpectrum, MassAxis]:
-        """It must have had an axis. The counts hold until the next one."""
+        """Return the last spectrum, which must have had an axis. The next one overwrites its arrays."""
         assert self._last
-        return self._last.recorded, self._detector.counts, self._last.centre_axis
+        return self._last.raw, self._detector.counts, self._last.centre_axis
 
-    def _follow(self, recorded: RawSpectrum, spectrum: Spectrum) -> TrackedAxis | None:
+    def _follow_axis(self, raw: RawSpectrum, spectrum: Spectrum) -> TrackedAxis | None:
+        """Return the axis of this spectrum, or None if there are no calibrants or they are lost."""
         if self._tracker is None:
             return None
-        tracked = self._tracker.follow(recorded, self._detector.counts, spectrum.duration_s, self._unit)
-        if (tracked is None) != self._lost:
+        tracked = self._tracker.follow(
+            raw, self._detector.counts, spectrum.duration_s, self._variance_to_mean
+        )
+        if (tracked is None) != self._axis_is_lost:
             # Spectra with and without a known axis cannot be aligned with each other.
             self._restart_sum()
-            self._lost = tracked is None
-        elif tracked and tracked.widths_changed and self._spectra_since_restart >= _SPECTRA_BETWEEN_RESTARTS:
+            self._axis_is_lost = tracked is None
+        elif tracked and tracked.widths_changed and self._schedule.may_restart():
             self._restart_sum()
-            self._shape_from_ions = 0.0
+            self._ions_behind_shape = 0.0
         return tracked
 
     def _restart_sum(self) -> None:
         self._sum.clear()
-        self._studied_ions = 0.0
-        self._spectra_since_restart = 0
+        self._schedule.note_restart()
 
-    def _learn(
-        self, recorded: RawSpectrum, spectrum: Spectrum, tracked: TrackedAxis | None, routine: bool
-    ) -> TrackedAxis | None:
-        self._measure_noise(recorded)
-        self._stored_axis = _stored(spectrum) or self._stored_axis
-        earlier, tracker = self._lesson, self._tracker
-        sum_axis = self._sum.axis if tracked else None
-        held = tracker.axis if tracker and not tracked else None
-        lesson = fit_peak_model(
-            self._sum.total(),
-            self._pattern,
-            self._library,
-            self._unit,
-            dead=recorded.dead,
-            width=earlier.width if earlier and tracked and not earlier.shape.assumed else None,
-            tracked=sum_axis,
-            hints=[axis for axis in (held, self._stored_axis) if axis],
-        )
-        if lesson and lesson.calibrants:
-            axis = self._sum.axis = lesson.axis
-            if tracked and sum_axis:
-                scale, offset = index_transform(sum_axis, tracked.axis)
-                axis = MassAxis(scale * axis.a, scale * axis.b + offset, axis.exponent)
-            self._tracker = AxisTracker(lesson.calibrants, axis, tracker if tracked else None)
-            if tracked:
-                tracked = tracked._replace(axis=axis)
-            else:
-                tracked = self._tracker.follow(
-                    recorded, self._detector.counts, spectrum.duration_s, self._unit
-                )
-                self._lost = tracked is None
-        if lesson and (lesson.calibrants or tracker is None):
-            self._adopt(lesson, routine)
-        elif earlier and self._windows is None:
-            self._adopt(earlier, routine)
-        self._studied_ions = self._sum.ions
-        if routine and self._rich:
-            self._sum.clear()
-        elif routine:
-            self._sum.fade()
-        return tracked
+    def _add_to_sum(self, raw: RawSpectrum, tracked: TrackedAxis | None) -> None:
+        # Relative to its flight time, a peak is half as wide as it is relative to its m/z.
+        tolerance = _BATCH_SPAN_FWHM * 0.5 / self._resolution
+        self._sum.add(raw, self._detector.counts, tracked.axis if tracked else None, tolerance)
 
-    def _adopt(self, lesson: PeakModel, routine: bool) -> None:
-        earlier = self._lesson
-        if earlier and not (routine or earlier.shape.assumed or self._sum.ions >= self._shape_from_ions):
-            # A sum that has only just restarted knows the peaks less well than the one before it.
-            lesson = dataclasses.replace(
-                earlier, axis=lesson.axis, calibrants=lesson.calibrants, gaps=lesson.gaps
-            )
-        else:
-            self._shape_from_ions = self._sum.ions
-        self._lesson = lesson
-        self._rich = lesson.shape.ions >= _RICH_SHAPE_IONS
-        self._windows = lay_out(self._pattern, lesson.axis, lesson.width, lesson.shape, self._windows)
-        axis = lesson.axis
-        flight = axis.a * np.array([_LOW_MZ, _RESOLUTION_MZ]) ** axis.exponent
-        fwhm = lesson.width.fwhm(flight)
-        self._resolution = axis.exponent * float(flight[1] / fwhm[1]) / lesson.shape.fwhm
-        shift = lesson.shape.apex * fwhm
-        stretch = float((shift[1] - shift[0]) / (flight[1] - flight[0]))
-        self._to_apex = (1.0 + stretch, float(shift[0] - stretch * flight[0]))
+    def _needs_stored_axis(self, spectrum: Spectrum) -> bool:
+        """Return whether the stored axis has changed, and there are no calibrants to give a better one."""
+        return self._tracker is None and plausible_stored_axis(spectrum) not in (None, self._stored_axis)
 
-    def _measure_noise(self, recorded: RawSpectrum) -> None:
+    def _measure_noise(self, raw: RawSpectrum) -> None:
         if self._detector.counts_ions:
             return
-        self._detector.correct_all(recorded)
+        self._detector.correct_all(raw)
         if (measured := measure_variance_to_mean(self._detector.counts)) is None:
             return
         if self._detector.scale_known:
             measured = max(measured, 1.0)
-        self._unit_estimates = min(self._unit_estimates + 1, 10)
-        self._unit += (measured - self._unit) / self._unit_estimates
+        self._noise_measurements = min(self._noise_measurements + 1, _NOISE_MEASUREMENTS)
+        self._variance_to_mean += (measured - self._variance_to_mean) / self._noise_measurements
 
-    def _rates(
-        self, recorded: RawSpectrum, spectrum: Spectrum, tracked: TrackedAxis | None, flags: Flag
+    def _fit_model(
+        self, raw: RawSpectrum, spectrum: Spectrum, tracked: TrackedAxis | None, period_ends: bool
+    ) -> TrackedAxis | None:
+        """Fit the peak model to the running sum, and return the axis of this spectrum under the new model."""
+        self._stored_axis = plausible_stored_axis(spectrum) or self._stored_axis
+        earlier = self._model
+        held_axis = self._tracker.axis if self._tracker and not tracked else None
+        model = fit_peak_model(
+            self._sum.total(),
+            self._pattern,
+            self._library,
+            self._variance_to_mean,
+            dead=raw.dead,
+            width=earlier.width if earlier and tracked and not earlier.shape.assumed else None,
+            tracked=self._sum.axis if tracked else None,
+            hints=[axis for axis in (held_axis, self._stored_axis) if axis],
+        )
+        if model and model.calibrants:
+            tracked = self._track_new_calibrants(model, raw, spectrum, tracked)
+        if model and (model.calibrants or self._tracker is None):
+            self._use_model(model, period_ends)
+        elif earlier and self._windows is None:  # The peak list is new, and the fit has failed.
+            self._use_model(earlier, period_ends)
+
+        self._schedule.note_fit(self._sum.ions)
+        if period_ends and self._schedule.has_enough_ions:
+            self._sum.clear()
+        elif period_ends:
+            self._sum.fade()
+        return tracked
+
+    def _track_new_calibrants(
+        self, model: PeakModel, raw: RawSpectrum, spectrum: Spectrum, tracked: TrackedAxis | None
+    ) -> TrackedAxis | None:
+        """Follow the calibrants of `model` from now on, and return the axis of this spectrum."""
+        assert model.calibrants
+        old_sum_axis, axis = self._sum.axis, model.axis
+        self._sum.axis = axis
+        if tracked is None:
+            self._tracker = AxisTracker(model.calibrants, axis, None)
+            corrected = self._detector.counts
+            tracked = self._tracker.follow(raw, corrected, spectrum.duration_s, self._variance_to_mean)
+            self._axis_is_lost = tracked is None
+            return tracked
+        if old_sum_axis:
+            # The fit gives the axis of the sum. This spectrum has drifted from the sum by a known amount.
+            scale, offset = index_transform(old_sum_axis, tracked.axis)
+            axis = MassAxis(scale * axis.a, scale * axis.b + offset, axis.exponent)
+        self._tracker = AxisTracker(model.calibrants, axis, self._tracker)
+        return tracked._replace(axis=axis)
+
+    def _use_model(self, model: PeakModel, period_ends: bool) -> None:
+        """Lay out the windows for a new peak model."""
+        earlier = self._model
+        if earlier and not (
+            period_ends or earlier.shape.assumed or self._sum.ions >= self._ions_behind_shape
+        ):
+            # A sum that has only just restarted gives a worse width and shape than the one before it.
+            model = dataclasses.replace(
+                earlier, axis=model.axis, calibrants=model.calibrants, gaps=model.gaps
+            )
+        else:
+            self._ions_behind_shape = self._sum.ions
+        self._model = model
+        self._schedule.note_shape(model.shape.ions)
+        self._windows = lay_out(self._pattern, model.axis, model.width, model.shape, self._windows)
+        self._resolution, self._centre_to_apex = _resolution_and_apex_shift(model)
+
+    def _integrate(
+        self, raw: RawSpectrum, spectrum: Spectrum, tracked: TrackedAxis | None, flags: Flag
     ) -> Rates:
-        lesson, windows = self._lesson, self._windows
-        if lesson is None or windows is None:
+        model, windows = self._model, self._windows
+        if model is None or windows is None:
             return Rates.without_axis(self._pattern.mz.size, flags)
-        instrument = {"calibrants": float(tracked.calibrants if tracked else 0)}
         if tracked:
             axis = tracked.axis
         elif self._tracker:
             axis, flags = self._tracker.axis, flags | Flag.AXIS_HELD
         else:
-            axis, flags = lesson.axis, flags | Flag.UNCALIBRATED
-        if lesson.shape.assumed:
+            axis, flags = model.axis, flags | Flag.UNCALIBRATED
+        instrument = {"calibrants": float(tracked.calibrants if tracked else 0)}
+        if model.shape.assumed:
             flags |= Flag.SHAPE_ASSUMED
         else:
             instrument["resolution"] = self._resolution
-        unit = min(self._unit, _LARGEST_ADC_VARIANCE) if self._detector.scale_known else self._unit
-        counts, duration_s = self._detector.counts, float(spectrum.duration_s)
+
+        in_baseline = in_peaks = self._variance_to_mean
+        if self._detector.scale_known:
+            in_peaks = min(in_baseline, _LARGEST_ADC_VARIANCE_TO_MEAN)
+        a, b, duration_s = float(axis.a), float(axis.b), float(spectrum.duration_s)
         cps, cps_err, ion_flags = integrate(
-            recorded, counts, lesson.gaps, windows, float(axis.a), float(axis.b), self._unit, unit, duration_s
+            raw, self._detector.counts, model.gaps, windows, a, b, in_baseline, in_peaks, duration_s
         )
-        centre_axis = axis
+
+        reported_axis = axis
         if self._tracker:
-            # Centres are the steadier to follow, but an m/z is read at the apex.
-            axis = MassAxis(axis.a * self._to_apex[0], axis.b + self._to_apex[1], axis.exponent)
-        residual_ppm = tracked.residual_ppm if tracked else math.nan
-        self._last = Integrated(
-            INTACT, spectrum.time_ns, duration_s, recorded, centre_axis, axis, self._unit, cps, ion_flags
+            # The centres of peaks are steadier to follow, but an m/z is read at the apex.
+            scale, offset = self._centre_to_apex
+            reported_axis = MassAxis(axis.a * scale, axis.b + offset, axis.exponent)
+        self._last = IntegratedSpectrum(
+            INTACT, spectrum.time_ns, duration_s, raw, axis, reported_axis, in_baseline, cps, ion_flags
         )
-        return Rates(cps, cps_err, ion_flags, flags, axis, residual_ppm, instrument)
+        residual_ppm = tracked.residual_ppm if tracked else math.nan
+        return Rates(cps, cps_err, ion_flags, flags, reported_axis, residual_ppm, instrument)
+
+
+def _resolution_and_apex_shift(model: PeakModel) -> tuple[float, tuple[float, float]]:
+    """Return the resolution, and the factor on a and the term on b that move the axis to the peaks' apex."""
+    axis = model.axis
+    flight = axis.a * np.array([_LOW_APEX_MZ, _RESOLUTION_MZ]) ** axis.exponent
+    fwhm = model.width.fwhm(flight)
+    resolution = axis.exponent * float(flight[1] / fwhm[1]) / model.shape.fwhm
+    shift = model.shape.apex * fwhm
+    stretch = float((shift[1] - shift[0]) / (flight[1] - flight[0]))
+    return resolution, (1.0 + stretch, float(shift[0] - stretch * flight[0]))

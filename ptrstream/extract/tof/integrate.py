@@ -1,181 +1,250 @@
-"""Sum the windows of one spectrum, and solve for the ions of each listed peak."""
+"""Find the count rate of each listed ion in one spectrum (Holzinger 2015, Sect. 2.1.7).
+
+Each ion has a window (see `windows.py`). With w the window sums less the baseline, and M[j, k] the share of
+ion k and its isotopologues that falls in window j, the ions x follow from
+
+    M x = w        var(x[k]) = sum over j of inverse(M)[k, j]**2 var(w[j])        cps = x / duration
+
+This corrects for overlapping peaks, for the tails outside a window and for isotopologues, all at once.
+Windows after the last row of M are plain sums: for those, x = w.
+
+The constants are empirical, unless they give a reason.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream._support.compiling import kernel
-from ptrstream._support.simd import prefetch
+from ptrstream._support.compiling import inlined_kernel, kernel
 from ptrstream.extract.tof._kernels.banded import propagate, solve
-from ptrstream.extract.tof.baseline import Baseline, PeakFreeRegions, measure_baseline
+from ptrstream.extract.tof._kernels.dead_time import correct_range, light_window_factor, mean_factor
+from ptrstream.extract.tof._kernels.sums import prefetch_window
+from ptrstream.extract.tof.baseline import Baseline, PeakFreeRegions, measure_baseline, subtract_baseline
 from ptrstream.extract.tof.counts import (
-    BLOCK,
     MISSING,
     SATURATED,
     BadSampleMask,
     CorrectedSpectrum,
     RawSpectrum,
-    any_marked,
+    any_bad,
     bad_bits_between,
     lies_inside,
 )
-from ptrstream.extract.tof.dead_time import correct_range, light_factor
+from ptrstream.extract.tof.dead_time import loss_per_count
 from ptrstream.extract.tof.window_sum import window_sum
 from ptrstream.extract.tof.windows import Windows
 from ptrstream.model import Flag, FlagBits, Floats, Singles
 
-_SATURATED = Flag.SATURATED.value
-_NONLINEAR = Flag.NONLINEAR.value
-_OVERLAPPED = Flag.OVERLAPPED.value
-_NOT_RECORDED = Flag.NOT_RECORDED.value
+# Kernels need the flags as plain numbers.
+_FLAG_SATURATED = Flag.SATURATED.value
+_FLAG_NONLINEAR = Flag.NONLINEAR.value
+_FLAG_OVERLAPPED = Flag.OVERLAPPED.value
+_FLAG_NOT_RECORDED = Flag.NOT_RECORDED.value
 
-# An interference can only raise an isotope ratio. One that reads this low, beside this many ions in the
-# isotopologue, shows a detector outside its linear range. Lower still, the formula is simply not this ion's.
-_LOW_ISOTOPE_RATIO = (0.25, 0.8)
+# An ion's isotope ratio is tested if this many ions are expected in its largest isotopologue.
 _ISOTOPE_TEST_IONS = 2000.0
-_NOTABLE_CORRECTION = 0.05
-# How well one shape describes the tail of any one real peak.
+# The ratio is too low below this share of the natural one, by this many standard deviations.
+_LOW_ISOTOPE_RATIO = 0.8
+_LOW_ISOTOPE_SIGMAS = 3.0
+# Below this share, the likelier cause is that the listed formula is wrong.
+_WRONG_FORMULA_RATIO = 0.25
+
+# One shape describes the tail of any one real peak to about this relative error.
 _TAIL_ERROR = 0.2
-_AHEAD, _BLOCKS_AHEAD = 3, 8
+_TAIL_ERROR_SIGMAS = 2.0
+# A neighbour matters to a window if it makes up this share of it.
+_NOTABLE_SHARE = 0.05
+
+_PREFETCH_WINDOWS_AHEAD = 3
 
 
-@kernel
-def _corrected_sum(
-    recorded: RawSpectrum, counts: CorrectedSpectrum, low: float, high: float
-) -> tuple[float, float]:
-    """A window's ions and their variance, where dead time must be corrected sample by sample."""
-    correct_range(recorded, counts, low, high)
-    ions, variance = window_sum(counts.ions, low, high)
-    corrected = boosted = 1e-30
-    for block in range(int(low) // BLOCK, int(high) // BLOCK + 1):
-        part = abs(counts.block_sums[block]) * counts.boost[block]
-        corrected, boosted = corrected + part, boosted + part * counts.boost[block]
-    return ions, variance * boosted / corrected
+class WindowSums(NamedTuple):
+    """What was measured in each window. All three arrays are (windows,)."""
 
-
-@kernel
-def _net_sums(
-    recorded: RawSpectrum,
-    counts: CorrectedSpectrum,
-    levels: Baseline,
-    low: Floats,
-    high: Floats,
-    found: tuple[Floats, Floats, BadSampleMask],
-) -> None:
-    """Fill `found` with each window's ions above the baseline, their variance, and its marks."""
-    samples, sums, block_marks = recorded.samples, counts.block_sums, counts.marks
-    position, level, level_var = levels
-    net, variance, marks = found
-    after, has_marks = 0, any_marked(block_marks)
-    for k in range(low.size):
-        # Windows lie too far apart for the processor to foresee, and a spectrum overflows its near caches.
-        if k + _AHEAD < low.size and 0.0 < low[k + _AHEAD] < samples.size:
-            for step in range(_BLOCKS_AHEAD):
-                prefetch(samples, int(low[k + _AHEAD]) + step * BLOCK)
-        if has_marks or not lies_inside(block_marks, low[k], high[k]):
-            marks[k] = bad_bits_between(block_marks, low[k], high[k])
-            if marks[k] & MISSING:
-                continue
-        boost = light_factor(recorded, sums, low[k], high[k])
-        if math.isnan(boost):
-            net[k], variance[k] = _corrected_sum(recorded, counts, low[k], high[k])
-            marks[k] = bad_bits_between(block_marks, low[k], high[k])
-        else:
-            seen, seen_var = window_sum(samples, low[k], high[k])
-            net[k], variance[k] = seen * recorded.scale * boost, seen_var * recorded.scale * boost * boost
-        if position.size:
-            # The baseline runs straight between the nodes on either side, and level beyond the last ones.
-            middle, span = 0.5 * (low[k] + high[k]), high[k] - low[k]
-            while after > 0 and position[after - 1] >= middle:
-                after -= 1
-            while after < position.size - 1 and position[after] < middle:
-                after += 1
-            before = max(after - 1, 0)
-            t = min((middle - position[before]) / (position[after] - position[before]), 1.0) if after else 1.0
-            net[k] -= span * ((1.0 - t) * level[before] + t * level[after])
-            variance[k] += span * span * ((1.0 - t) ** 2 * level_var[before] + t * t * level_var[after])
-
-
-@kernel
-def _measure(
-    recorded: RawSpectrum, counts: CorrectedSpectrum, levels: Baseline, low: Floats, high: Floats
-) -> tuple[Floats, Floats, BadSampleMask]:
-    found = np.zeros(low.size), np.zeros(low.size), np.zeros(low.size, np.uint8)
-    _net_sums(recorded, counts, levels, low, high, found)
-    return found
+    net: Floats
+    """The ions above the baseline, corrected for dead time. It is 0 for a window that is `MISSING`."""
+    variance: Floats
+    bad_bits: BadSampleMask
 
 
 @kernel
 def integrate(
-    recorded: RawSpectrum,
-    counts: CorrectedSpectrum,
-    gaps: PeakFreeRegions,
+    raw: RawSpectrum,
+    corrected: CorrectedSpectrum,
+    regions: PeakFreeRegions,
     windows: Windows,
     a: float,
     b: float,
-    baseline_unit: float,
-    unit: float,
+    baseline_variance_to_mean: float,
+    variance_to_mean: float,
     duration_s: float,
 ) -> tuple[Singles, Singles, FlagBits]:
-    """Rates, their counting errors and flags, in the order of the list.
+    """Integrate one spectrum.
 
-    The units are the variance of a sample over its size: in the baseline, and in a peak.
+    Args:
+        raw, corrected: the spectrum, as `Detector.record` has left it.
+        regions: where the baseline is measured.
+        windows: the windows and the matrix M.
+        a, b: the mass axis of this spectrum, in samples.
+        baseline_variance_to_mean: the variance of a sample over its mean, in the baseline.
+        variance_to_mean: the same in a peak. Both are 1 for counted ions.
+        duration_s: the time over which the spectrum was summed.
+
+    Returns:
+        Three arrays (peaks,) in the order of the peak list: the count rates in cps, their counting errors
+        (one standard deviation), and the flags. An ion without a window or without data has NaN.
     """
-    dead_share = recorded.dead / recorded.extractions if recorded.extractions else 0.0
-    levels = measure_baseline(counts, gaps, a, b, baseline_unit, dead_share)
-    size, system, lower = windows.low.size, windows.band.shape[0], windows.lower
-    net, variance, marks = _measure(recorded, counts, levels, a * windows.low + b, a * windows.high + b)
-    ions, found = net.copy(), np.zeros(size, np.uint32)
-    solve(windows.lu, lower, ions, 0, system)
-    strong, tested = np.empty(system, np.int64), 0
-    for k in range(size):
-        found[k] = _NOT_RECORDED if marks[k] & MISSING else _SATURATED if marks[k] & SATURATED else 0
+    loss = loss_per_count(raw.dead, raw.extractions)
+    baseline = measure_baseline(corrected, regions, a, b, baseline_variance_to_mean, loss)
+    net, net_variance, bad_bits = sum_windows(raw, corrected, baseline, windows.low, windows.high, a, b)
+
+    window_flags = np.empty(net.size, np.uint32)
+    for k in range(net.size):
         # An empty window is not a certain zero: it has the error of one ion.
-        variance[k] = unit * max(variance[k], unit)
-        if k < system and not marks[k] and ions[k] * windows.isotope_share[k] > _ISOTOPE_TEST_IONS * unit:
-            strong[tested] = k
-            tested += 1
+        net_variance[k] = variance_to_mean * max(net_variance[k], variance_to_mean)
+        window_flags[k] = _flag_of(bad_bits[k])
 
-    low, high = np.empty(tested), np.empty(tested)
-    for n in range(tested):
-        low[n], high[n] = a * windows.isotope_low[strong[n]] + b, a * windows.isotope_high[strong[n]] + b
-    seen, seen_var, seen_marks = _measure(recorded, counts, levels, low, high)
-    for n in range(tested):
-        expected = ions[strong[n]] * windows.isotope_share[strong[n]]
-        highest = _LOW_ISOTOPE_RATIO[1] * expected - 3.0 * math.sqrt(unit * seen_var[n])
-        if not seen_marks[n] and _LOW_ISOTOPE_RATIO[0] * expected < seen[n] < highest:
-            found[strong[n]] = _NONLINEAR
+    ions = solve(windows.lu, windows.lower, net)
+    variance = propagate(windows.inverse, windows.lower, net_variance)
 
-    errors = propagate(windows.inverse, lower, variance)
-    cps = np.full(windows.flags.size, np.nan, np.float32)
-    cps_err = cps.copy()
-    flags = windows.flags.copy()
-    upper = windows.band.shape[1] - lower - 1
-    for k in range(size):
-        peak = windows.peak[k]
-        flags[peak] |= found[k]
-        if found[k] == _NOT_RECORDED:
-            continue
-        cps[peak] = ions[k] / duration_s
-        cps_err[peak] = math.sqrt(errors[k] if k < system else variance[k]) / duration_s
-        if k < system:
-            own = windows.band[k, lower] * ions[k]
-            taken = abs(net[k] - own)
-            if taken > abs(own) and _TAIL_ERROR * taken > 2.0 * math.sqrt(variance[k]):
-                flags[peak] |= _OVERLAPPED
-        if k < system and windows.flags[peak]:
-            # Where in a merged group its ions lie is unknown, and so is what they add to its neighbours.
-            for row in range(max(k - upper, 0), min(k + lower + 1, system)):
-                taken = abs(windows.band[row, k - row + lower] * ions[k])
-                notable = taken > _NOTABLE_CORRECTION * abs(windows.band[row, lower] * ions[row])
-                if row != k and notable and taken * taken > variance[row] and found[row] != _NOT_RECORDED:
-                    flags[windows.peak[row]] |= _OVERLAPPED
-        if found[k] and k < system:
-            # What is corrected by a doubtful peak is doubtful too.
-            for row in range(max(k - upper, 0), min(k + lower + 1, system)):
-                taken = abs(windows.band[row, k - row + lower] * ions[k])
-                if found[row] != _NOT_RECORDED and taken > _NOTABLE_CORRECTION * abs(net[row]):
-                    flags[windows.peak[row]] |= found[k]
+    _flag_nonlinear(raw, corrected, baseline, windows, a, b, variance_to_mean, ions, window_flags)
+    flags = _flags_of_peaks(windows, net, net_variance, ions, window_flags)
+
+    cps, cps_err = np.empty(flags.size, np.float32), np.empty(flags.size, np.float32)
+    cps[:] = cps_err[:] = math.nan
+    for k in range(ions.size):
+        if window_flags[k] != _FLAG_NOT_RECORDED:
+            cps[windows.peak[k]] = ions[k] / duration_s
+            cps_err[windows.peak[k]] = math.sqrt(variance[k]) / duration_s
     return cps, cps_err, flags
+
+
+@kernel
+def sum_windows(
+    raw: RawSpectrum,
+    corrected: CorrectedSpectrum,
+    baseline: Baseline,
+    low_edges: Floats,
+    high_edges: Floats,
+    a: float,
+    b: float,
+) -> WindowSums:
+    """Sum each window, correct it for dead time, and subtract the baseline.
+
+    The edges are (windows,) in ``mz**exponent``. The variances are for a variance-to-mean ratio of 1.
+    """
+    samples, scale, extractions, dead_samples, _, _ = raw
+    ions, block_sums, factors, mask = corrected
+    size = low_edges.size
+    low, high, net, variance = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    bad_bits = np.empty(size, np.uint8)
+    for k in range(size):
+        low[k], high[k] = a * low_edges[k] + b, a * high_edges[k] + b
+        net[k] = variance[k] = bad_bits[k] = 0
+
+    has_bad_blocks = any_bad(mask)
+    for k in range(size):
+        prefetch_window(samples, low[min(k + _PREFETCH_WINDOWS_AHEAD, size - 1)])
+        if has_bad_blocks or not lies_inside(mask.size, low[k], high[k]):
+            bad_bits[k] = bad_bits_between(mask, low[k], high[k])
+            if bad_bits[k] & MISSING:
+                continue
+        # The correction multiplies the counts by its factor, and so their variance by the square of it.
+        factor = light_window_factor(block_sums, extractions, dead_samples, low[k], high[k])
+        if not math.isnan(factor):
+            counts, counts_variance = window_sum(samples, low[k], high[k])
+            net[k], variance[k] = counts * scale * factor, counts_variance * scale * factor * factor
+        else:
+            correct_range(raw, corrected, low[k], high[k])
+            net[k], variance[k] = window_sum(ions, low[k], high[k])  # These hold the factor once already.
+            variance[k] *= mean_factor(block_sums, factors, low[k], high[k])
+            bad_bits[k] = bad_bits_between(mask, low[k], high[k])  # The correction finds saturation.
+
+    subtract_baseline(baseline, low, high, bad_bits, net, variance)
+    return WindowSums(net, variance, bad_bits)
+
+
+@inlined_kernel
+def _flag_of(bad_bits: int) -> int:
+    if bad_bits & MISSING:
+        return _FLAG_NOT_RECORDED
+    return _FLAG_SATURATED if bad_bits & SATURATED else 0
+
+
+@inlined_kernel
+def isotope_ratio_is_low(measured: float, expected: float, variance: float) -> bool:
+    """Return whether an isotopologue has too few ions for a detector in its linear range.
+
+    An interference can only raise the `measured` ions, so a low value cannot be explained by one.
+    """
+    highest = _LOW_ISOTOPE_RATIO * expected - _LOW_ISOTOPE_SIGMAS * math.sqrt(variance)
+    return _WRONG_FORMULA_RATIO * expected < measured < highest
+
+
+@inlined_kernel
+def _flag_nonlinear(
+    raw: RawSpectrum,
+    corrected: CorrectedSpectrum,
+    baseline: Baseline,
+    windows: Windows,
+    a: float,
+    b: float,
+    variance_to_mean: float,
+    ions: Floats,
+    window_flags: FlagBits,
+) -> None:
+    """Sum the largest isotopologue of each strong ion, and flag the ion if the ratio is too low."""
+    share = windows.isotope_share
+    strong, low, high = np.empty(share.size, np.int64), np.empty(share.size), np.empty(share.size)
+    count = 0
+    for k in range(share.size):
+        if not window_flags[k] and ions[k] * share[k] > _ISOTOPE_TEST_IONS * variance_to_mean:
+            strong[count], low[count], high[count] = k, windows.isotope_low[k], windows.isotope_high[k]
+            count += 1
+    net, variance, bad_bits = sum_windows(raw, corrected, baseline, low[:count], high[:count], a, b)
+    for n in range(count):
+        k = strong[n]
+        if not bad_bits[n] and isotope_ratio_is_low(
+            net[n], ions[k] * share[k], variance_to_mean * variance[n]
+        ):
+            window_flags[k] = _FLAG_NONLINEAR
+
+
+@inlined_kernel
+def is_overlapped(own: float, from_others: float, variance: float) -> bool:
+    """Return whether a window holds mostly other ions, and the error of their tails exceeds its noise."""
+    return from_others > own and _TAIL_ERROR * from_others > _TAIL_ERROR_SIGMAS * math.sqrt(variance)
+
+
+@inlined_kernel
+def _flags_of_peaks(
+    windows: Windows, net: Floats, net_variance: Floats, ions: Floats, window_flags: FlagBits
+) -> FlagBits:
+    """Return the flags of each listed peak: those of its own window, and the doubts from its neighbours."""
+    band, lower, peak, flags = windows.band, windows.lower, windows.peak, windows.flags.copy()
+    rows, upper = band.shape[0], band.shape[1] - lower - 1
+    for k in range(ions.size):
+        flags[peak[k]] |= window_flags[k]
+        if k >= rows or window_flags[k] == _FLAG_NOT_RECORDED:
+            continue
+        own = band[k, lower] * ions[k]
+        if is_overlapped(abs(own), abs(net[k] - own), net_variance[k]):
+            flags[peak[k]] |= _FLAG_OVERLAPPED
+        is_merged = windows.flags[peak[k]] != 0
+        if not (is_merged or window_flags[k]):
+            continue
+        for j in range(max(k - upper, 0), min(k + lower + 1, rows)):
+            if j == k or window_flags[j] == _FLAG_NOT_RECORDED:
+                continue
+            added = abs(band[j, k - j + lower] * ions[k])  # M[j, k] x[k]
+            # Where in a merged group its ions lie is unknown, and so is what they add to a neighbour.
+            is_notable = added > _NOTABLE_SHARE * abs(band[j, lower] * ions[j])
+            if is_merged and is_notable and added * added > net_variance[j]:
+                flags[peak[j]] |= _FLAG_OVERLAPPED
+            # A value that is corrected for a doubtful peak is doubtful too.
+            if added > _NOTABLE_SHARE * abs(net[j]):
+                flags[peak[j]] |= window_flags[k]
+    return flags

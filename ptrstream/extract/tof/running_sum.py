@@ -1,168 +1,140 @@
-"""A fading sum of recent spectra, aligned on one mass axis so that drift does not widen its peaks."""
+"""Keep a sum of recent spectra, aligned on one mass axis so that drift does not widen its peaks."""
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 
 from ptrstream._support.compiling import kernel
-from ptrstream._support.simd import WIDTH, add, load_before, repeat, size_of, total_of
-from ptrstream.extract.tof.counts import (
-    BLOCK,
-    BadSampleMask,
-    CorrectedSpectrum,
-    RawSpectrum,
-    any_marked,
-    sum_blocks,
-)
-from ptrstream.extract.tof.dead_time import add_all
+from ptrstream.extract.tof._kernels.dead_time import add_corrected
+from ptrstream.extract.tof._kernels.shift import add_shifted
+from ptrstream.extract.tof._kernels.sums import absolute_sum, sum_blocks
+from ptrstream.extract.tof.counts import BadSampleMask, CorrectedSpectrum, RawSpectrum
 from ptrstream.model import MassAxis, Singles
 
-_STRIDE = 128
-_FARTHEST_STRETCH = 5e-4
+# The sum starts again when the a of the mass axis has changed by this share (empirical).
+_LARGEST_STRETCH = 5e-4
+# The shift within a batch is tested at the end of the spectrum, and this share of it after the flight starts.
+_EARLY_SHARE = 0.15
 
 
 def index_transform(old: MassAxis, new: MassAxis) -> tuple[float, float]:
-    """Scale and offset that take a position under `old` to the same m/z under `new`."""
+    """Return the scale and offset that take a position on the `old` axis to the same m/z on the `new` one."""
     scale = new.a / old.a
     return scale, new.b - scale * old.b
 
 
 class RunningSum:
-    """Spectra are added as they are to a batch, which is shifted into the sum once the axis has moved."""
+    """A sum of spectra of one length, corrected for dead time.
+
+    Shifting a spectrum onto the axis of the sum is slow. So spectra are first added, as they are, to a batch.
+    The batch is shifted into the sum when the axis has moved, or when the sum is read.
+    """
 
     def __init__(self, length: int) -> None:
         self._sum = CorrectedSpectrum.empty(length)
         self._batch = np.zeros(self._sum.ions.size, np.float32)
-        self._batch_marks = np.zeros_like(self._sum.marks)
-        self._earlier_marks = np.zeros_like(self._sum.marks)
-        self._recent_marks = np.zeros_like(self._sum.marks)
-        self._begin()
+        self._batch_bad_bits = np.zeros_like(self._sum.marks)
+        # A block stays bad until `fade` has been called twice.
+        self._bad_bits_since_fade = np.zeros_like(self._sum.marks)
+        self._bad_bits_before_fade = np.zeros_like(self._sum.marks)
+        self.axis: MassAxis | None = None
+        """The axis of the sum. It is None while spectra are added without one."""
+        self.ions = 0.0
+        """About how many ions `add` has put into the sum."""
+        self._batch_axis: MassAxis | None = None
+        self._batch_spectra = 0
+        self._batch_sum_of_a = self._batch_sum_of_b = 0.0
 
     def clear(self) -> None:
-        for array in (
-            self._sum.ions,
-            self._batch,
-            self._batch_marks,
-            self._earlier_marks,
-            self._recent_marks,
-        ):
+        """Empty the sum, and forget its axis."""
+        for array in (self._sum.ions, self._bad_bits_since_fade, self._bad_bits_before_fade):
             array.fill(0)
-        self._begin()
-
-    def _begin(self) -> None:
-        self.axis: MassAxis | None = None
-        """The axis of the sum; None while spectra are added without one."""
-        self.ions = 0.0
-        self._batch_axis: MassAxis | None = None
-        self._batch_size = 0
-        self._batch_a = self._batch_b = 0.0
+        self.axis, self.ions = None, 0.0
+        self._clear_batch()
 
     def add(
-        self, recorded: RawSpectrum, counts: CorrectedSpectrum, axis: MassAxis | None, tolerance: float
+        self, raw: RawSpectrum, corrected: CorrectedSpectrum, axis: MassAxis | None, tolerance: float
     ) -> None:
-        """Add a spectrum. `tolerance` is the shift, over the flight time, that a batch may span."""
-        first = self._batch_axis
-        if axis and first:
-            scale, offset = index_transform(first, axis)
-            ends = (max(first.b, 0.0) + 0.15 * self._batch.size, float(self._batch.size))
-            if any(abs((scale - 1.0) * i + offset) > tolerance * (i - first.b) for i in ends):
-                self._fold()
-        if axis and self.axis and abs(axis.a / self.axis.a - 1.0) > _FARTHEST_STRETCH:
+        """Add one spectrum.
+
+        Args:
+            raw, corrected: the spectrum, as `Detector.record` has left it.
+            axis: its mass axis, if that is known.
+            tolerance: how far peaks may move within one batch, as a share of their flight time.
+        """
+        if axis and self._has_moved(axis, tolerance):
+            self._shift_batch_into_sum()
+        if axis and self.axis and abs(axis.a / self.axis.a - 1.0) > _LARGEST_STRETCH:
             self.clear()
         if axis:
             self.axis = self.axis or axis
             self._batch_axis = self._batch_axis or axis
-            self._batch_a += axis.a
-            self._batch_b += axis.b
-        self._batch_size += 1
-        self.ions += _add(self._batch, self._batch_marks, recorded, counts)
+            self._batch_sum_of_a += axis.a
+            self._batch_sum_of_b += axis.b
+        self._batch_spectra += 1
+        self.ions += _add_to_batch(self._batch, self._batch_bad_bits, raw, corrected)
 
-    def add_batch(self, counts: CorrectedSpectrum, axis: MassAxis) -> None:
-        """Add spectra that the caller has summed on one axis, which must have the sum's exponent."""
+    def add_batch(self, batch: CorrectedSpectrum, axis: MassAxis) -> None:
+        """Add spectra that the caller has summed on one axis, which must have the exponent of the sum."""
         self.axis = self.axis or axis
-        _shift_in(
-            self._sum.ions, self._recent_marks, counts.ions, counts.marks, *index_transform(self.axis, axis)
-        )
+        scale, offset = index_transform(self.axis, axis)
+        add_shifted(self._sum.ions, self._bad_bits_since_fade, batch.ions, batch.marks, scale, offset)
 
     @property
     def samples(self) -> Singles:
-        """Without the spectra that `add` has taken since `total`."""
+        """The ions in each sample, without the spectra that are still in the batch."""
         return self._sum.ions
 
     def total(self) -> CorrectedSpectrum:
-        self._fold()
+        """Return the whole sum. It is not a copy, so it changes with the next spectrum."""
+        self._shift_batch_into_sum()
         sum_blocks(self._sum.ions, 1.0, self._sum.block_sums)
-        np.bitwise_or(self._earlier_marks, self._recent_marks, out=self._sum.marks)
+        np.bitwise_or(self._bad_bits_before_fade, self._bad_bits_since_fade, out=self._sum.marks)
         return self._sum
 
     def fade(self) -> None:
-        """Halve what is in the sum. Call it after `total`."""
+        """Halve the sum, so that older spectra count for less. Call `total` first, to empty the batch."""
         self._sum.ions[:] *= 0.5
         self.ions *= 0.5
-        self._earlier_marks[:] = self._recent_marks
-        self._recent_marks.fill(0)
+        self._bad_bits_before_fade[:] = self._bad_bits_since_fade
+        self._bad_bits_since_fade.fill(0)
 
-    def _fold(self) -> None:
-        if not self._batch_size:
+    def _has_moved(self, axis: MassAxis, tolerance: float) -> bool:
+        """Return whether `axis` is too far from that of the first spectrum in the batch."""
+        first, length = self._batch_axis, self._batch.size
+        if first is None:
+            return False
+        scale, offset = index_transform(first, axis)
+        positions = (max(first.b, 0.0) + _EARLY_SHARE * length, float(length))
+        return any(abs((scale - 1.0) * i + offset) > tolerance * (i - first.b) for i in positions)
+
+    def _shift_batch_into_sum(self) -> None:
+        if not (spectra := self._batch_spectra):
             return
         scale, offset = 1.0, 0.0
         if self.axis and self._batch_axis:
-            mean = MassAxis(self._batch_a / self._batch_size, self._batch_b / self._batch_size)
-            scale, offset = index_transform(self.axis, mean)
-        _shift_in(self._sum.ions, self._recent_marks, self._batch, self._batch_marks, scale, offset)
+            mean_axis = MassAxis(self._batch_sum_of_a / spectra, self._batch_sum_of_b / spectra)
+            scale, offset = index_transform(self.axis, mean_axis)
+        add_shifted(
+            self._sum.ions, self._bad_bits_since_fade, self._batch, self._batch_bad_bits, scale, offset
+        )
+        self._clear_batch()
+
+    def _clear_batch(self) -> None:
         self._batch.fill(0)
-        self._batch_marks.fill(0)
+        self._batch_bad_bits.fill(0)
         self._batch_axis = None
-        self._batch_size = 0
-        self._batch_a = self._batch_b = 0.0
+        self._batch_spectra = 0
+        self._batch_sum_of_a = self._batch_sum_of_b = 0.0
 
 
 @kernel
-def _add(
-    batch: Singles, batch_marks: BadSampleMask, recorded: RawSpectrum, counts: CorrectedSpectrum
+def _add_to_batch(
+    batch: Singles, batch_bad_bits: BadSampleMask, raw: RawSpectrum, corrected: CorrectedSpectrum
 ) -> float:
-    """Returns the total of the sizes of the block sums."""
-    add_all(recorded, counts, batch)
-    for block in range(batch_marks.size):
-        batch_marks[block] |= counts.marks[block]
-    sums, sizes = counts.block_sums, repeat(0.0)
-    for at in range(0, sums.size, WIDTH):
-        sizes = add(sizes, size_of(load_before(sums, at, min(at + WIDTH, sums.size))))
-    return float(total_of(sizes))
-
-
-@kernel
-def _shift_in(
-    total: Singles,
-    total_marks: BadSampleMask,
-    batch: Singles,
-    marks: BadSampleMask,
-    scale: float,
-    offset: float,
-) -> None:
-    _add_shifted(total, batch, scale, offset)
-    for block in range(marks.size if any_marked(marks) else 0):
-        if marks[block]:
-            moved = round((block - offset / BLOCK) / scale)
-            total_marks[min(max(moved, 0), total_marks.size - 1)] |= marks[block]
-
-
-@kernel
-def _add_shifted(total: Singles, batch: Singles, scale: float, offset: float) -> None:
-    """Cubic interpolation keeps the centre and the variance of every peak; a straight line would not."""
-    for start in range(0, total.size, _STRIDE):
-        shift = (scale - 1.0) * (start + 0.5 * _STRIDE) + offset
-        whole = math.floor(shift)
-        t = shift - whole
-        w0 = np.float32(-t * (t - 1.0) * (t - 2.0) / 6.0)
-        w1 = np.float32((t + 1.0) * (t - 1.0) * (t - 2.0) / 2.0)
-        w2 = np.float32(-(t + 1.0) * t * (t - 2.0) / 2.0)
-        w3 = np.float32((t + 1.0) * t * (t - 1.0) / 6.0)
-        first = max(start, 1 - whole)
-        stop = min(start + _STRIDE, total.size, total.size - 2 - whole)
-        if stop > first:
-            target, source = total[first:stop], batch[first + whole - 1 : stop + whole + 2]
-            for i in range(stop - first):
-                target[i] += w0 * source[i] + w1 * source[i + 1] + w2 * source[i + 2] + w3 * source[i + 3]
+    """Add a spectrum and its bad-sample mask, and return its ions before the dead-time correction."""
+    add_corrected(raw, corrected, batch)
+    bad_bits = corrected.marks
+    for block in range(bad_bits.size):
+        batch_bad_bits[block] |= bad_bits[block]
+    return absolute_sum(corrected.block_sums)

@@ -1,6 +1,12 @@
-"""Lay out the windows and the linear system that corrects their sums (Holzinger 2015, Sect. 2.1.7).
+"""Lay out the integration windows, and the matrix that corrects their sums (Holzinger 2015, Sect. 2.1.7).
 
-Entry (j, k) of the matrix is the share of ion k, isotopologues included, that falls in window j.
+Each ion has a window of one peak width to either side, or the limits that the peak list gives. A window is
+cut short where it comes near a neighbour. Ions too close to separate are merged: they share one window.
+
+M[j, k] is the share of ion k, with its isotopologues, that falls in window j. `integrate.py` solves with it.
+
+All positions and widths here are in ``mz**exponent``, called x. The sample is ``a * x + b``, so windows move
+with the mass axis at the cost of one multiplication. The constants are empirical, unless they give a reason.
 """
 
 from __future__ import annotations
@@ -9,184 +15,241 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream._support.compiling import first_at_least, kernel
+from ptrstream._support.compiling import first_at_least, inlined_kernel, kernel
 from ptrstream.extract.ion_pattern import IonPattern
-from ptrstream.extract.tof._kernels import banded
+from ptrstream.extract.tof._kernels.banded import factor, near_inverse
 from ptrstream.extract.tof.peaks.shape import KNOTS, PeakShape
 from ptrstream.extract.tof.peaks.width import PeakWidth
 from ptrstream.model import Flag, FlagBits, Floats, Ints, Mask, MassAxis
 
-# In widths.
-_HALF_WINDOW = 1.0
-_SEPARABLE = 0.4
-_WIDEST_PEAK_WINDOW = 6.0
-# Windows stop short of the midpoint between neighbours, where an error of the axis costs the most.
-_SHARE_OF_GAP = 0.42
+_HALF_WINDOW_FWHM = 1.0
+# A window stops short of the midpoint to a neighbour, where an error of the axis would cost the most.
+_SHARE_OF_DISTANCE = 0.42
+# A listed window that is wider than this, for an ion without a formula, is a plain sum.
+_WIDEST_PEAK_WINDOW_FWHM = 6.0
+
+# Ions closer than this are merged.
+_SEPARABLE_FWHM = 0.4
+# Merged ions part again only at this multiple of it, so that noise in the width cannot toggle them.
+_HYSTERESIS = 1.15
+# Ions are also merged where a chain of them would multiply the noise by this much, if they are this close.
 _LARGEST_NOISE_GAIN = 6.0
-_LEAST_ISOTOPE_SHARE = 0.01
+_MERGEABLE_FWHM = 1.0
+# The noise gain is summed over this many neighbours on each side, so the band always has as many diagonals.
+_LEAST_DIAGONALS = 4
+
+# The tails of an isotopologue below this abundance are neglected, beyond these distances from its centre.
+_RARE_ABUNDANCE = 1e-3
+_RARE_FROM_FWHM, _RARE_TO_FWHM = -1.5, 2.0
+# The isotope ratio is tested only on an isotopologue of at least this abundance.
+_LEAST_TESTED_ABUNDANCE = 0.01
 
 
 class Windows(NamedTuple):
-    """Edges are ``mz**exponent``. The first ``len(band)`` form the system; the rest are plain sums."""
+    """The integration windows. The first ``len(band)`` are the rows of M, and the others are plain sums."""
 
     low: Floats
+    """(windows,) the lower edges, in ``mz**exponent``."""
     high: Floats
+    """(windows,) the upper edges."""
     peak: Ints
-    """The place in the list that each window's value goes to."""
+    """(windows,) the index in the peak list of the ion that gets the window's value."""
     band: Floats
+    """(rows, diagonals) M, stored as in `_kernels/banded.py`."""
     lu: Floats
+    """The factors of M, in the same form."""
     inverse: Floats
+    """The inverse of M near its diagonal, in the same form."""
     lower: int
+    """The number of diagonals below the main one."""
     isotope_low: Floats
+    """(rows,) the lower edge of a window on the largest isotopologue of each ion."""
     isotope_high: Floats
+    """(rows,) its upper edge."""
     isotope_share: Floats
-    """A window on each ion's largest isotopologue, and the share of the ion expected in it."""
+    """(rows,) the ions expected in that window, per ion of the main peak. It is 0 if there is none."""
     flags: FlagBits
-    """Per place in the list."""
+    """(peaks,) `Flag.UNRESOLVED` for each listed ion that is merged with another."""
+
+
+class _Lines(NamedTuple):
+    """The listed ions and their isotopologues, as the matrix takes them. All arrays are (lines,)."""
+
+    column: Ints
+    """The column of M that the line belongs to, or -1 for none."""
+    x: Floats
+    fwhm: Floats
+    abundance: Floats
 
 
 def lay_out(
     pattern: IonPattern, axis: MassAxis, width: PeakWidth, shape: PeakShape, earlier: Windows | None
 ) -> Windows:
-    def root(mz: Floats) -> Floats:
-        return mz**axis.exponent
+    """Return the windows and the matrix for a peak list. `earlier` are the last windows of the same list."""
+    x, given_low, given_high, line_x = (
+        mz**axis.exponent for mz in (pattern.mz, pattern.low, pattern.high, pattern.line_mz)
+    )
+    fwhm, line_fwhm = (width.fwhm(axis.a * positions) / axis.a for positions in (x, line_x))
+    has_one_line = np.bincount(pattern.line_peak, minlength=x.size) <= 1
+    is_plain_sum = pattern.summed | (
+        has_one_line & (given_high - given_low > _WIDEST_PEAK_WINDOW_FWHM * fwhm)
+    )
+    wanted_low = np.where(np.isnan(given_low), x - _HALF_WINDOW_FWHM * fwhm, given_low)
+    wanted_high = np.where(np.isnan(given_high), x + _HALF_WINDOW_FWHM * fwhm, given_high)
 
-    def root_width(x: Floats) -> Floats:
-        return width.fwhm(axis.a * x) / axis.a
-
-    x, given_low, given_high = root(pattern.mz), root(pattern.low), root(pattern.high)
-    fwhm = root_width(x)
-    bare = np.bincount(pattern.line_peak, minlength=x.size) <= 1
-    summed = pattern.summed | (bare & (given_high - given_low > _WIDEST_PEAK_WINDOW * fwhm))
+    # `order` has the ions of the matrix by rising m/z. `merged[n]` joins order[n] and order[n + 1].
     order = np.argsort(x, kind="stable")
-    order = order[~summed[order]]
-    gap = np.diff(x[order]) / fwhm[order][1:]
-    # Ions once merged part again only with room to spare, so that noise in the width cannot toggle them.
+    order = order[~is_plain_sum[order]]
+    distance_fwhm = np.diff(x[order]) / fwhm[order][1:]
     was_merged = earlier.flags[order] != 0 if earlier else np.zeros(order.size, np.bool_)
-    merged = gap < _SEPARABLE * np.where(was_merged[1:] & was_merged[:-1], 1.15, 1.0)
-    line_x = root(pattern.line_mz)
-    line_fwhm = root_width(line_x)
+    merged = distance_fwhm < _SEPARABLE_FWHM * np.where(was_merged[1:] & was_merged[:-1], _HYSTERESIS, 1.0)
 
     while True:
+        # Each group of merged ions, or each single ion, has one window. One of its ions carries its value.
         starts = np.flatnonzero(np.concatenate([[True], ~merged]))[: order.size]
-        ends = np.append(starts[1:], order.size)[: order.size] - 1
+        members = np.diff(starts, append=order.size)
         carrier = np.minimum.reduceat(pattern.rank[order], starts) % x.size
-        first, last = order[starts], order[ends]
-        low = np.where(np.isnan(given_low[first]), x[first] - _HALF_WINDOW * fwhm[first], given_low[first])
-        high = np.where(np.isnan(given_high[last]), x[last] + _HALF_WINDOW * fwhm[last], given_high[last])
-        room = _SHARE_OF_GAP * (x[first][1:] - x[last][:-1])
-        low[1:] = np.maximum(low[1:], x[first][1:] - room)
-        high[:-1] = np.minimum(high[:-1], x[last][:-1] + room)
-        column = np.full(x.size, -1)
-        # Nothing tells the shares within a merged group, so its members count as equal.
-        members = ends - starts + 1
-        column[order] = np.repeat(np.arange(carrier.size), members)
-        share = np.ones(x.size)
-        share[order] = np.repeat(1.0 / members, members)
-        # Only the ion that carries the sum lends it isotopologues.
-        own = np.isin(pattern.line_peak, carrier) * pattern.line_abundance
-        abundance = np.where(pattern.line_mz == pattern.mz[pattern.line_peak], share[pattern.line_peak], own)
-        lines = (column[pattern.line_peak], line_x, line_fwhm, abundance)
-        band, lower = _shares(low, high, *lines, KNOTS, shape.cumulative)
-        lu = banded.factor(band, lower)
-        inverse = banded.near_inverse(lu, lower)
-        if not _merge_unstable(merged, gap, starts, band, inverse, lower):
+        first, last = order[starts], order[starts + members - 1]
+        low, high = _cut_at_neighbours(wanted_low[first], wanted_high[last], x[first], x[last])
+        column, abundance = _assign_lines(pattern, order, members, carrier)
+        lines = _Lines(column, line_x, line_fwhm, abundance)
+        band, lower = _overlap_matrix(low, high, lines, KNOTS, shape.cumulative)
+        lu = factor(band, lower)
+        inverse = near_inverse(lu, lower)
+        # Between two groups lies the pair that ends at the start of the second.
+        pairs = starts[1:] - 1
+        pairs = pairs[_pairs_to_merge(distance_fwhm[pairs], _noise_gain(band, inverse, lower))]
+        if not pairs.size:
             break
+        merged[pairs] = True
 
     flags = np.zeros(x.size, np.uint32)
     flags[order[np.repeat(members > 1, members)]] = Flag.UNRESOLVED
-    plain = np.flatnonzero(summed)
-    alone = np.where(flags[pattern.line_peak] == 0, lines[0], -1)
-    isotope_low, isotope_high, isotope_share = _isotope_windows(carrier.size, alone, *lines[1:], shape)
+    resolved_lines = lines._replace(column=np.where(flags[pattern.line_peak] == 0, column, -1))
+    isotope_low, isotope_high, isotope_share = _isotope_windows(carrier.size, resolved_lines, shape)
+    plain = np.flatnonzero(is_plain_sum)
     return Windows(
-        np.concatenate([low, given_low[plain]]),
-        np.concatenate([high, given_high[plain]]),
-        np.concatenate([carrier, plain]),
-        *(band, lu, inverse, lower, isotope_low, isotope_high, isotope_share, flags),
+        low=np.concatenate([low, given_low[plain]]),
+        high=np.concatenate([high, given_high[plain]]),
+        peak=np.concatenate([carrier, plain]),
+        band=band,
+        lu=lu,
+        inverse=inverse,
+        lower=lower,
+        isotope_low=isotope_low,
+        isotope_high=isotope_high,
+        isotope_share=isotope_share,
+        flags=flags,
     )
 
 
-def _merge_unstable(
-    merged: Mask, gap: Floats, starts: Ints, band: Floats, inverse: Floats, lower: int
-) -> bool:
-    """Where a chain of close ions multiplies the noise, merge its closest pair. Says whether any was."""
-    gain = np.abs(inverse[:, max(lower - 4, 0) : lower + 5]).sum(axis=1) * band[:, lower]
-    unstable = ~(gain < _LARGEST_NOISE_GAIN)
-    between = np.where(unstable[1:] | unstable[:-1], gap[starts[1:] - 1], np.inf)
-    padded = np.concatenate([[np.inf], between, [np.inf]])
-    closest = (between < 1.0) & (between <= padded[:-2]) & (between < padded[2:])
-    merged[starts[1:][closest] - 1] = True
-    return bool(closest.any())
+def _cut_at_neighbours(low: Floats, high: Floats, first_x: Floats, last_x: Floats) -> tuple[Floats, Floats]:
+    """Narrow rising windows, whose first and last ions lie at `first_x` and `last_x`, so that none touch."""
+    room = _SHARE_OF_DISTANCE * (first_x[1:] - last_x[:-1])
+    low[1:] = np.maximum(low[1:], first_x[1:] - room)
+    high[:-1] = np.minimum(high[:-1], last_x[:-1] + room)
+    return low, high
 
 
-def _isotope_windows(
-    size: int, column: Ints, x: Floats, fwhm: Floats, abundance: Floats, shape: PeakShape
-) -> tuple[Floats, Floats, Floats]:
-    low, high = np.zeros(size), np.zeros(size)
+def _assign_lines(pattern: IonPattern, order: Ints, members: Ints, carrier: Ints) -> tuple[Ints, Floats]:
+    """Return the column of M and the abundance of each line, for groups of so many `members` of `order`."""
+    column = np.full(pattern.mz.size, -1)
+    column[order] = np.repeat(np.arange(carrier.size), members)
+    # The shares within a merged group are unknown, so its members count as equal.
+    share = np.ones(pattern.mz.size)
+    share[order] = np.repeat(1.0 / members, members)
+    # A group has the isotopologues of the ion that carries its value.
+    isotopologue = np.isin(pattern.line_peak, carrier) * pattern.line_abundance
+    return column[pattern.line_peak], np.where(pattern.is_main_line, share[pattern.line_peak], isotopologue)
+
+
+def _noise_gain(band: Floats, inverse: Floats, lower: int) -> Floats:
+    """Return (rows,) by how much solving for each ion multiplies the noise. It is 1 for a lone peak."""
+    near = inverse[:, lower - _LEAST_DIAGONALS : lower + _LEAST_DIAGONALS + 1]
+    return np.asarray(np.abs(near).sum(axis=1) * band[:, lower])
+
+
+def _pairs_to_merge(distance_fwhm: Floats, noise_gain: Floats) -> Mask:
+    """Return (rows - 1,) whether to merge a row with the next: the closest pair in each noisy chain."""
+    is_noisy = ~(noise_gain < _LARGEST_NOISE_GAIN)
+    distance = np.where(is_noisy[1:] | is_noisy[:-1], distance_fwhm, np.inf)
+    padded = np.concatenate([[np.inf], distance, [np.inf]])
+    return (distance < _MERGEABLE_FWHM) & (distance <= padded[:-2]) & (distance < padded[2:])
+
+
+def _isotope_windows(rows: int, lines: _Lines, shape: PeakShape) -> tuple[Floats, Floats, Floats]:
+    """Return the edges of a window on each ion's largest isotopologue, and the share of the ion in it."""
+    column, x, fwhm, abundance = lines
     minor = np.flatnonzero((column >= 0) & (abundance != 1.0))
-    large = minor[abundance[minor] >= _LEAST_ISOTOPE_SHARE]
-    large = large[np.lexsort((-abundance[large], column[large]))]
-    large = large[np.unique(column[large], return_index=True)[1]]
-    low[column[large]] = x[large] - _HALF_WINDOW * fwhm[large]
-    high[column[large]] = x[large] + _HALF_WINDOW * fwhm[large]
-    before, after = (
+    candidates = minor[abundance[minor] >= _LEAST_TESTED_ABUNDANCE]
+    candidates = candidates[np.lexsort((-abundance[candidates], column[candidates]))]
+    largest = candidates[np.unique(column[candidates], return_index=True)[1]]
+    low, high = np.zeros(rows), np.zeros(rows)
+    low[column[largest]] = x[largest] - _HALF_WINDOW_FWHM * fwhm[largest]
+    high[column[largest]] = x[largest] + _HALF_WINDOW_FWHM * fwhm[largest]
+    before_low, before_high = (
         np.interp((edge[column[minor]] - x[minor]) / fwhm[minor], KNOTS, shape.cumulative)
         for edge in (low, high)
     )
-    return low, high, np.bincount(column[minor], abundance[minor] * (after - before), size).astype(np.float64)
+    share = np.bincount(column[minor], abundance[minor] * (before_high - before_low), rows)
+    return low, high, share.astype(np.float64)
 
 
 @kernel
-def _share_before(knots: Floats, cumulative: Floats, u: float) -> float:
-    """The cubic through the four nearest knots."""
-    if u <= knots[0]:
-        return 0.0
-    if u >= knots[-1]:
-        return 1.0
-    first = min(max(first_at_least(knots, u) - 2, 0), knots.size - 4)
-    share = 0.0
-    for k in range(first, first + 4):
-        above = below = 1.0
-        for other in range(first, first + 4):
-            if other != k:
-                above *= u - knots[other]
-                below *= knots[k] - knots[other]
-        share += cumulative[k] * above / below
-    return share
-
-
-@kernel
-def _shares(
-    low: Floats,
-    high: Floats,
-    column: Ints,
-    x: Floats,
-    fwhm: Floats,
-    abundance: Floats,
-    knots: Floats,
-    cumulative: Floats,
+def _overlap_matrix(
+    low: Floats, high: Floats, lines: _Lines, knots: Floats, cumulative: Floats
 ) -> tuple[Floats, int]:
-    """The matrix as a band, and the number of diagonals below the main one."""
+    """Return M as a band, and the number of its diagonals below the main one.
+
+    Args:
+        low, high: (rows,) the edges of the windows, rising.
+        knots: (knots,) distances from the centre of a peak, in FWHM.
+        cumulative: (knots,) the share of the peak shape that lies before each.
+    """
+    column, x, fwhm, abundance = lines
+    # The peak shape is zero outside these two knots.
     left, right = 0, knots.size - 1
     while cumulative[left + 1] == 0.0:
         left += 1
     while cumulative[right - 1] == cumulative[-1]:
         right -= 1
+
+    # Find the windows that each line reaches, and with them the width of the band.
     first, stop = np.zeros(x.size, np.int64), np.zeros(x.size, np.int64)
-    lower = upper = 4
+    lower = upper = _LEAST_DIAGONALS
     for line in range(x.size):
         if column[line] >= 0:
-            # The tails of a rare isotopologue are nothing.
-            rare = abundance[line] < 1e-3
-            first[line] = first_at_least(high, x[line] + (-1.5 if rare else knots[left]) * fwhm[line])
-            stop[line] = first_at_least(low, x[line] + (2.0 if rare else knots[right]) * fwhm[line])
+            is_rare = abundance[line] < _RARE_ABUNDANCE
+            from_fwhm, to_fwhm = (_RARE_FROM_FWHM, _RARE_TO_FWHM) if is_rare else (knots[left], knots[right])
+            first[line] = first_at_least(high, x[line] + from_fwhm * fwhm[line])
+            stop[line] = first_at_least(low, x[line] + to_fwhm * fwhm[line])
             if stop[line] > first[line]:
                 lower = max(lower, stop[line] - 1 - column[line])
                 upper = max(upper, column[line] - first[line])
+
     band = np.zeros((low.size, lower + upper + 1))
     for line in range(x.size):
         for row in range(first[line], stop[line]):
-            before = _share_before(knots, cumulative, (low[row] - x[line]) / fwhm[line])
-            after = _share_before(knots, cumulative, (high[row] - x[line]) / fwhm[line])
-            band[row, column[line] - row + lower] += abundance[line] * (after - before)
-    return band, lower
+            before_low = _share_before(knots, cumulative, (low[row] - x[line]) / fwhm[line])
+            before_high = _share_before(knots, cumulative, (high[row] - x[line]) / fwhm[line])
+            band[row, column[line] - row + lower] += abundance[line] * (before_high - before_low)
+    return band, int(lower)
+
+
+@inlined_kernel
+def _share_before(knots: Floats, cumulative: Floats, distance_fwhm: float) -> float:
+    """Interpolate `cumulative` with the cubic through the four nearest knots (Lagrange's formula)."""
+    if distance_fwhm <= knots[0]:
+        return 0.0
+    if distance_fwhm >= knots[-1]:
+        return 1.0
+    first = min(max(first_at_least(knots, distance_fwhm) - 2, 0), knots.size - 4)
+    share = 0.0
+    for k in range(first, first + 4):
+        numerator = denominator = 1.0
+        for other in range(first, first + 4):
+            if other != k:
+                numerator *= distance_fwhm - knots[other]
+                denominator *= knots[k] - knots[other]
+        share += cumulative[k] * numerator / denominator
+    return share

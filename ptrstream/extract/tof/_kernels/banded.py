@@ -1,19 +1,25 @@
-"""Linear systems whose matrix is a band: ``band[row, column - row + lower]``."""
+"""Solve linear systems whose matrix M is zero except near its diagonal.
+
+The matrix is stored as a band: ``band[row, column - row + lower]`` is ``M[row, column]``, where `lower` is
+the number of diagonals below the main one.
+
+LAPACK's band routines pivot, and so cannot give the part of the inverse near the diagonal in linear time.
+Overlaps of similar peaks, and isotopologues below the diagonal, need no pivoting.
+
+An index of type ``np.uint64`` saves numba the test for a negative one.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ptrstream._support.compiling import kernel, summing_kernel
+from ptrstream._support.compiling import inlined_kernel, kernel, summing_kernel
 from ptrstream.model import Floats
-
-# LAPACK's band routines pivot, and so cannot give the part of the inverse near the diagonal in linear
-# time. Overlaps of like peaks and isotopologues below the diagonal need no pivoting.
 
 
 @kernel
 def factor(band: Floats, lower: int) -> Floats:
-    """L and U in one band."""
+    """Return the factors L and U of M = L U, in one band of the same shape. The diagonal of L is 1."""
     lu = band.copy()
     size, upper = lu.shape[0], lu.shape[1] - lower - 1
     for pivot in range(size):
@@ -26,11 +32,19 @@ def factor(band: Floats, lower: int) -> Floats:
     return lu
 
 
+@inlined_kernel
+def solve(lu: Floats, lower: int, values: Floats) -> Floats:
+    """Return x of ``M x = values``, with `lu` from `factor`. Values after the last row of M are copied."""
+    x = values.copy()
+    _solve_rows(lu, lower, x, np.int64(0), lu.shape[0])  # numba would compile it again for a constant 0.
+    return x
+
+
 @kernel
-def solve(lu: Floats, lower: int, values: Floats, first: int, stop: int) -> None:
-    """Solve in place for rows `first` to `stop`, taking the others as zero."""
+def _solve_rows(lu: Floats, lower: int, values: Floats, first: int, stop: int) -> None:
+    """Solve in place for the rows from `first` up to `stop`, and take all other unknowns as zero."""
     upper = lu.shape[1] - lower - 1
-    # Each row waits for the one before, so that one is carried along and not read back.
+    # Each row waits for the one before it, so that one stays in a variable and is not read back from memory.
     last = 0.0
     for row in range(first, stop):
         at, rest = np.uint64(row), values[np.uint64(row)]
@@ -48,7 +62,7 @@ def solve(lu: Floats, lower: int, values: Floats, first: int, stop: int) -> None
 
 @kernel
 def near_inverse(lu: Floats, lower: int) -> Floats:
-    """The inverse within the same band. Beyond it lie only corrections to corrections."""
+    """Return the inverse of M within the same band. Beyond the band lie only corrections to corrections."""
     size, upper = lu.shape[0], lu.shape[1] - lower - 1
     inverse = np.zeros(lu.shape)
     column = np.zeros(size)
@@ -56,7 +70,7 @@ def near_inverse(lu: Floats, lower: int) -> Floats:
         first, stop = max(k - upper, 0), min(k + lower + 1, size)
         column[first:stop] = 0.0
         column[k] = 1.0
-        solve(lu, lower, column, first, stop)
+        _solve_rows(lu, lower, column, first, stop)
         for row in range(first, stop):
             inverse[row, k - row + lower] = column[row]
     return inverse
@@ -64,12 +78,15 @@ def near_inverse(lu: Floats, lower: int) -> Floats:
 
 @summing_kernel
 def propagate(inverse: Floats, lower: int, variance: Floats) -> Floats:
-    """The variances of the unknowns, from independent variances of the right-hand side."""
+    """Return the variances of x from those of independent values: ``inverse(M)**2 @ variance``.
+
+    Variances after the last row of M are copied.
+    """
     size, width = inverse.shape
     padded = np.zeros(size + width)
     for row in range(size):
         padded[row + lower] = variance[row]
-    result = np.empty(size)
+    result = variance.copy()
     for row in range(np.uint64(size)):
         total = 0.0
         for k in range(np.uint64(width)):
