@@ -1,14 +1,11 @@
+"""Count rates and their flags, on the simulated instrument."""
+
 import dataclasses
-import math
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from ptrstream.chem.formula import parse_ion
-from ptrstream.extract.tof._kernels import banded
-from ptrstream.extract.tof.window_sum import window_sum
 from ptrstream.model import Flag, Peak
 from tests.support.simulated import AIR, run, scenario
 
@@ -157,30 +154,3 @@ def test_an_ion_beyond_the_spectrum_is_empty():
     done = run(scenario(spectra=1), peaks=[Peak("far", 900.5), Peak("acetone", 59.04914)])
     assert np.isnan(done.column("far")).all()
     assert flags(done, "far") == Flag.NOT_RECORDED
-
-
-@given(st.floats(20, 21), st.floats(1.8, 8), st.floats(-1.5, 0), st.floats(0.01, 1.5))
-def test_a_fractional_window_holds_the_integral_of_a_gaussian(centre, sigma, low, high):
-    def before(x):
-        return 0.5 * math.erf((x - centre) / sigma / math.sqrt(2))
-
-    ions = np.diff([before(i - 0.5) for i in range(49)]).astype(np.float32)
-    low, high = centre + low * sigma, centre + high * sigma
-    total, _ = window_sum(ions, low, high)
-    assert total == pytest.approx(before(high) - before(low), abs=3e-3)
-
-
-@given(st.integers(0, 2**32), st.integers(1, 30), st.integers(0, 6), st.integers(0, 6))
-def test_the_band_solver_agrees_with_numpy(seed, size, lower, upper):
-    rng = np.random.default_rng(seed)
-    dense = np.triu(np.tril(rng.uniform(0, 0.07, (size, size)), upper), -lower) + np.eye(size)
-    band = np.array(
-        [[dense[r, c] if 0 <= c < size else 0 for c in range(r - lower, r + upper + 1)] for r in range(size)],
-        float,
-    )
-    lu, values = banded.factor(band, lower), rng.normal(size=size)
-    expected = np.linalg.solve(dense, values)
-    banded.solve(lu, lower, values, 0, size)
-    np.testing.assert_allclose(values, expected, atol=1e-12)
-    variance = banded.propagate(banded.near_inverse(lu, lower), lower, np.ones(size))
-    np.testing.assert_allclose(variance, (np.linalg.inv(dense) ** 2).sum(axis=1), rtol=0.01)

@@ -41,7 +41,7 @@ def solve(lu: Floats, lower: int, values: Floats) -> Floats:
 
 
 @kernel
-def _solve_rows(lu: Floats, lower: int, values: Floats, first: int, stop: int) -> None:
+def _solve_rows(lu: Floats, lower: int, values: Floats, first: int | np.int64, stop: int) -> None:
     """Solve in place for the rows from `first` up to `stop`, and take all other unknowns as zero."""
     upper = lu.shape[1] - lower - 1
     # Each row waits for the one before it, so that one stays in a variable and is not read back from memory.

@@ -1,4 +1,4 @@
-"""Spectra with so few peaks that nothing averages a wrong lesson away, from a second, plainer simulator."""
+"""Spectra from a second, plainer simulator, with so few peaks that errors of the model do not average out."""
 
 import numpy as np
 import pytest
@@ -48,7 +48,7 @@ def measure(ions, *, tail=0.0, stored=AXIS, decimals=4):
 
 @pytest.mark.parametrize("tail", [0.0, 0.15])
 @pytest.mark.parametrize(("widths", "share"), [(1.3, 0.2), (-1.3, 0.2), (0.9, 1.0)])
-def test_shoulders_on_the_strongest_peaks_are_not_learnt_as_their_shape(widths, share, tail):
+def test_shoulders_on_the_strongest_peaks_are_not_taken_for_their_shape(widths, share, tail):
     large = {ACETONE: 1e5, TOLUENE: 1e5, TERPENES: 1e5}
     small = {beside(mz, widths): share * cps for mz, cps in large.items()}
     results, ratios = measure({HYDRONIUM: 2e4, CLUSTER: 5e3, ISOPRENE: 1e4} | large | small, tail=tail)
