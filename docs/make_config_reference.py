@@ -26,7 +26,7 @@ from pydantic.fields import FieldInfo
 
 from ptrstream.config import Config
 from ptrstream.config.affects import Affects, declared_effects
-from ptrstream.config.explain import models_in
+from ptrstream.config.explain import models_of
 from ptrstream.config.fields import NumberRange, NumberRangeOrChannel
 
 PAGE = Path(__file__).parent / "reference" / "configuration.md"
@@ -104,7 +104,7 @@ def _attribute_docstrings(model: type) -> dict[str, str]:
 
 def _section(name: str, affects: Affects) -> Iterator[str]:
     field = Config.model_fields[name]
-    models = list(models_in(field.annotation))
+    models = models_of(field)
     effects = " and ".join(text for part, text in _EFFECT_OF_A_CHANGE.items() if part in affects)
     change = f"In a running daemon, a change {effects or 'restarts nothing'}."
     yield f"## {_header(name, field)}"
@@ -136,12 +136,12 @@ def _tables(section: str, model: type[BaseModel]) -> Iterator[str]:
         given = {
             label: text.removesuffix(".") for label, text in zip(labelled[::2], labelled[1::2], strict=True)
         }
-        inner = next(models_in(field.annotation), None)
+        inner = next(iter(models_of(field)), None)
         if "Values" in given:
             values = given["Values"]
         elif inner is None:
             values = _values(field.annotation, field.metadata)
-        elif key in Config.model_fields and inner in models_in(Config.model_fields[key].annotation):
+        elif key in Config.model_fields and inner in models_of(Config.model_fields[key]):
             values = f"as {_link(key, field)}"
         else:
             values = _link(f"{section}.{key}", field)

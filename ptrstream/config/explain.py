@@ -5,6 +5,9 @@ from collections.abc import Iterator
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
+from pydantic.fields import FieldInfo
+
+from ptrstream.config.sections.sink import DefinedIn
 
 KeyPath = tuple[str | int, ...]
 """The way to a value in the file, such as ``("influxdb", 1, "url")``."""
@@ -58,12 +61,7 @@ def _explain_unknown_key(root: type[BaseModel], location: KeyPath, key_path: Key
     key = str(location[-1])
     models = [root]
     for part in location[:-1]:
-        inner = [
-            m
-            for o in models
-            if part in o.model_fields
-            for m in models_in(o.model_fields[str(part)].annotation)
-        ]
+        inner = [m for o in models if part in o.model_fields for m in models_of(o.model_fields[str(part)])]
         tagged = [m for m in models if any(field.default == part for field in m.model_fields.values())]
         models = inner or tagged or models
     known = list(dict.fromkeys(name for model in models for name in model.model_fields))
@@ -74,16 +72,23 @@ def _explain_unknown_key(root: type[BaseModel], location: KeyPath, key_path: Key
     sections_with_key = [
         section
         for section, field in root.model_fields.items()
-        if any(key in model.model_fields for model in models_in(field.annotation))
+        if any(key in model.model_fields for model in models_of(field))
     ]
     if sections_with_key and key_path[0] not in sections_with_key:
         return f"unknown key here; did you mean to put it under [{sections_with_key[0]}]?"
     return f"unknown key; the keys here are {', '.join(known)}"
 
 
-def models_in(annotation: object) -> Iterator[type[BaseModel]]:
-    """Yield the models that occur in a type annotation."""
+def models_of(field: FieldInfo) -> list[type[BaseModel]]:
+    """Return the models that a field can hold."""
+    elsewhere: list[type[BaseModel]] = [
+        item.model() for item in field.metadata if isinstance(item, DefinedIn)
+    ]
+    return elsewhere or list(_models_in(field.annotation))
+
+
+def _models_in(annotation: object) -> Iterator[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in get_args(annotation):
-        yield from models_in(argument)
+        yield from _models_in(argument)

@@ -15,6 +15,7 @@ from pydantic import (
 from ptrstream.config.affects import Affects, NotRecorded, declared_effects, sections_affecting
 from ptrstream.config.cross_checks import check_chemistries, check_compounds, check_modes
 from ptrstream.config.fields import Section
+from ptrstream.config.sections import sink
 from ptrstream.config.sections.alarms import AlarmsConfig
 from ptrstream.config.sections.calibration import (
     BackgroundConfig,
@@ -42,7 +43,6 @@ from ptrstream.config.sections.notify import MqttConfig, WebhookConfig
 from ptrstream.config.sections.outside import OutsideConfig, check_together
 from ptrstream.config.sections.plumes import PlumesConfig, UnlistedConfig
 from ptrstream.config.sections.quantification import ReactorConfig, ReagentConfig, TransmissionConfig
-from ptrstream.config.sections.sink import SinkSection
 from ptrstream.config.sections.source import SourceConfig
 from ptrstream.config.sections.store import StoreConfig
 from ptrstream.config.sections.web import WebConfig
@@ -126,10 +126,10 @@ class Config(Section):
         return (*warnings, *unused_in_standard(self.standard, self.finalize), *unused_in_alarms(self.alarms))
 
     @property
-    def sinks(self) -> tuple[SinkSection, ...]:
+    def sinks(self) -> tuple[sink.SinkSection, ...]:
         """The sections of all sinks, of every kind."""
         lists = (value for _, value in self if isinstance(value, tuple))
-        return tuple(entry for entries in lists for entry in entries if isinstance(entry, SinkSection))
+        return tuple(entry for entries in lists for entry in entries if isinstance(entry, sink.SinkSection))
 
     @property
     def reagent_ion(self) -> str:

@@ -1,7 +1,7 @@
 """Find and create the sinks that a config asks for.
 
 There is no list of sinks to keep. Each field of `Config` that holds `SinkSection`s registers one kind of
-sink, and the section's `module` names the module that implements it. That module has one function::
+sink. The module that defines the section, or the one that its `module` names, has one function::
 
     def create_tasks(sections, config, record_event) -> list[SinkTask]
 
@@ -85,7 +85,7 @@ def _create_tasks(
     by_module: dict[str, list[SinkSection]] = {}
     # A section that is written twice counts once.
     for section in dict.fromkeys(sections):
-        by_module.setdefault(section.module, []).append(section)
+        by_module.setdefault(section.module or type(section).__module__, []).append(section)
     tasks: list[SinkTask] = []
     for module, its_sections in by_module.items():
         tasks += importlib.import_module(module).create_tasks(its_sections, config, record_event)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ptrstream.config import Config, load_config
-from ptrstream.config.explain import models_in
+from ptrstream.config.explain import models_of
 from ptrstream.config.toml_file import read_toml
 from ptrstream.model import ConfigError
 
@@ -235,7 +235,7 @@ def test_any_model_gets_the_same_errors(tmp_path):
 KEYS = [
     f"{section}.{key}"
     for section, field in Config.model_fields.items()
-    for model in models_in(field.annotation)
+    for model in models_of(field)
     for key in model.model_fields
 ]
 VALUES = ['""', '"x"', "-1", "inf", "1" + "0" * 400, "true", "[]", "[[]]", "[1]", "{}", "2024-01-01", '"~x/"']

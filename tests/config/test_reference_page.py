@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from ptrstream.config import Config
-from ptrstream.config.explain import models_in
+from ptrstream.config.explain import models_of
 from ptrstream.config.fields import Section
 
 SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "docs" / "make_config_reference.py"))
@@ -25,11 +25,11 @@ def test_the_page_is_up_to_date():
 
 @pytest.mark.parametrize("section", Config.model_fields)
 def test_the_page_explains_every_key_and_no_other(section):
-    models = list(models_in(Config.model_fields[section].annotation))
+    models = models_of(Config.model_fields[section])
     meanings = re.findall(r"^\| `(\w+)` \|.*\| (.*) \|$", section_text(section), re.MULTILINE)
     if section != "chemistries":  # The sections within it are described where they stand alone.
         fields = [field for model in models for field in model.model_fields.values()]
-        models += [inner for field in fields for inner in models_in(field.annotation)]
+        models += [inner for field in fields for inner in models_of(field)]
     assert {key for key, _ in meanings} == {key for model in models for key in model.model_fields}
     assert all(meaning.endswith((".", ".)")) for _, meaning in meanings)
     assert re.search(r"\]\(\.\./\w+/[\w-]+\.md\)", section_text(section))

@@ -6,6 +6,7 @@ import pytest
 
 from ptrstream.config import root
 from ptrstream.daemon.settings import SettingsFiles
+from ptrstream.model import ConfigError
 from ptrstream.store.log import Store
 from ptrstream_sim.instrument import Instrument
 from tests.cli.commands import call
@@ -95,3 +96,20 @@ def test_alarm_test_and_resend_reach_it(tmp_path, capsys):
         store.add_result(result_of())
     assert call(capsys, "resend", config, "--start", "2024-06-01", "--end", "2024-06-02")[0] == 0
     assert [line["ions"]["benzene"] for line in lines(file, "result")] == [{"ppb": 1.5, "flags": ""}]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('[[jsonl]]\npaht = "x"', r"line 4: jsonl\[1\].paht: unknown key; did you mean path"),
+        ("[[jsonl]]", r"line 3: jsonl\[1\].path: is missing"),
+    ],
+)
+def test_a_mistake_in_its_section_is_named(tmp_path, text, message):
+    with pytest.raises(ConfigError, match=message):
+        root.load_config(write_config(tmp_path, text))
+
+
+def test_its_section_is_like_any_other(tmp_path):
+    config = root.load_config(write_config(tmp_path, SECTION.replace("[[jsonl]]", "[jsonl]")))
+    assert config.model_dump()["jsonl"] == ({"path": tmp_path / "results.jsonl"},)
