@@ -64,20 +64,15 @@ def find_files(paths: Iterable[Path], *, timezone: tzinfo | None = None) -> list
     Files whose time cannot be read come last, so that opening them reports why.
     """
     found: dict[Path, Path] = {}
-    unlisted: list[tuple[str, OSError]] = []
+    unlisted: dict[str, OSError] = {}
     for path in map(Path, paths):
         with as_input_error(path):
             if not path.exists():
                 raise InputError("no such file or folder")
-            names = (
-                list_files(str(path), lambda *failure: unlisted.append(failure))
-                if path.is_dir()
-                else [str(path)]
-            )
+            names = list_files(str(path), unlisted.__setitem__) if path.is_dir() else [str(path)]
             for file in map(Path, names):
                 found.setdefault(file.resolve(), file)
-        if unlisted:
-            folder, error = unlisted[0]
+        for folder, error in unlisted.items():
             raise InputError(f"{folder}: cannot be listed: {error.strerror or error}")
     if len(found) == 1:
         return list(found.values())

@@ -102,7 +102,8 @@ def test_process(python, tmp_path, options):
 
 
 def test_inspect(python):
-    assert "3 of " in python("-m", "ptrstream", "inspect", "raw/a.npz")
+    said = python("-m", "ptrstream", "inspect", "raw/a.npz")
+    assert "numpy archive" in said and "3 of " in said
 
 
 def test_survey(python, tmp_path):
@@ -111,7 +112,7 @@ def test_survey(python, tmp_path):
 
 
 def test_replay(python, tmp_path):
-    python("-m", "ptrstream", "replay", "raw", "--folder", "out", "--speed", "max", "--layout", "tofdaq")
+    python("-m", "ptrstream", "replay", "raw", "--folder", "out", "--speed", "max")
     counts = []
     for path in find_files([tmp_path / "out"]):
         with open_file(path) as file:

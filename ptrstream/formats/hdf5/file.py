@@ -15,8 +15,7 @@ from ptrstream.formats.hdf5.access import LIBRARY_ERRORS, open_unlocked, reading
 from ptrstream.formats.hdf5.chunks import SampleReader, WriteState
 from ptrstream.formats.hdf5.layout import NoSpectra, SpectrumRow
 from ptrstream.formats.hdf5.vendors import describe, start_ns
-from ptrstream.formats.spectrum_file import DamagedSpectrum
-from ptrstream.formats.spectrum_file import SpectrumFile as SpectrumFile
+from ptrstream.formats.spectrum_file import DamagedSpectrum, SpectrumFile
 from ptrstream.model import InputError, Spectrum
 
 _TITLES = {"tofdaq": "TofDaq", "ionitof": "IoniTOF"}

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ptrstream.config import load_config
-from ptrstream.formats.files import DamagedSpectrum, find_files, open_file
+from ptrstream.formats.files import find_files, open_file
+from ptrstream.formats.spectrum_file import DamagedSpectrum
 from ptrstream.formats.wire.record import Packer, Unpacker
 from ptrstream.formats.wire.spectrum import MAX_POINTS, TOPIC, Decoder, encode
 from ptrstream.model import Flag, InputError, Setup, Spectrum
