@@ -109,6 +109,7 @@ class Store(StoreReader):
         return self._file
 
     def last_event_id(self) -> int:
+        """Return the id of the last event, or 0 if there is none."""
         return int(self._select("SELECT max(id) FROM events", ())[0][0] or 0)
 
     def shrink(self) -> None:

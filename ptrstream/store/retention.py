@@ -41,7 +41,7 @@ def step(connection: sqlite3.Connection, limits: StoreConfig, sinks: Sequence[st
     """
     _, taken_event_id = taken_through(connection, sinks)
     deletable = deletable_ids(connection, sinks)
-    # A restart reads again what follows the checkpoint, and would store it anew if it were gone.
+    # A restart reads again what follows the checkpoint, and would store it again if it were gone.
     checkpoint = checkpoints.read_place(connection)
     due = _past_limits(connection, limits, now_ns, [] if limits.drop_unsent else deletable)
     due = [row for row in due if checkpoint and row.id <= checkpoint.result_id]

@@ -1,3 +1,5 @@
+"""What happens to compounds in the simulated inlet and reactor."""
+
 import math
 
 import pytest

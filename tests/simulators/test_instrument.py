@@ -26,14 +26,14 @@ def test_a_five_line_scenario_works(tmp_path):
     assert [peak.ion for peak in spectra[0].setup.peaks] == ["H3[18O]+", "H5O[18O]+", "C3H7O+"]
 
 
-def test_noise_follows_the_seed_and_the_spectrum_alone():
+def test_noise_depends_only_on_the_seed_and_the_number_of_the_spectrum():
     (first, second), _ = run(spectra=2, seed=7)
     assert np.array_equal(Instrument(Scenario(seed=7)).measure(1)[0].samples, second.samples)
     assert not np.array_equal(first.samples, second.samples)
     assert not np.array_equal(Instrument(Scenario(seed=8)).measure(1)[0].samples, second.samples)
 
 
-def test_the_axis_drifts_and_jumps_under_a_stored_one_that_stays():
+def test_the_true_axis_drifts_and_jumps_while_the_stored_one_stays():
     axis = {"drift_ppm_per_min": 600, "stored_error_ppm": -50, "jumps": [{"at_s": 2, "ppm": 300}]}
     ions = [{"mz": 100, "cps": 1000}]
     quiet = {"source": {"cps": 0}, "baseline": {"cps": 0, "behind_peaks": 0}, "detector": {"noise": False}}
@@ -87,7 +87,7 @@ def test_the_source_fades_and_goes_off():
     assert truths[2].ppb == {"acetone": 2}
 
 
-def test_the_instrument_can_keep_things_to_itself():
+def test_a_scenario_can_leave_settings_out_of_the_spectra():
     stored = dict.fromkeys(["peaks", "reactor", "reagents", "transmission", "detector"], False)
     (spectrum,), _ = run(
         spectra=1, stored=stored, transmission=[(21, 0.1), (99, 1)], detector={"kind": "tdc"}

@@ -203,14 +203,14 @@ def test_the_published_correction_recovers_a_peak_and_the_one_in_its_shadow():
     """The combined formula of Titzmann 2010, as used by Holzinger 2015."""
     ions = [{"mz": 59.0, "cps": 40_000}, {"mz": 59.08, "cps": 5000}]
     spectrum, truth = measure(**BARE, detector={"kind": "tdc"}, ions=ions, duration_s=40)
-    counted, runs, dead, extending = spectrum.samples.astype(float), spectrum.extractions, 60, 5
+    counted, extractions, dead, extending = spectrum.samples.astype(float), spectrum.extractions, 60, 5
     start, split, stop = (round(truth.axis.index(mz)) for mz in (58.9, 59.06, 59.2))
     true = np.zeros(len(counted))
     for i in range(start, stop):
-        live = (runs - counted[i - dead : i - extending].sum()) / math.exp(
-            true[i - extending : i].sum() / runs
+        live = (extractions - counted[i - dead : i - extending].sum()) / math.exp(
+            true[i - extending : i].sum() / extractions
         )
-        true[i] = -runs * math.log(1 - counted[i] / live)
+        true[i] = -extractions * math.log(1 - counted[i] / live)
     assert counted[split:].sum() < 0.25 * 5000 * 40
     assert true[:split].sum() == pytest.approx(40_000 * 40, rel=0.005)
     assert true[split:].sum() == pytest.approx(5000 * 40, rel=0.02)

@@ -43,7 +43,7 @@ SPECTRA = simulated(3, {"kind": "adc"}, duration_s=0.5)
 
 
 @pytest.fixture(scope="module")
-def seen(tmp_path_factory):
+def read_by_pytrms(tmp_path_factory):
     folder = tmp_path_factory.mktemp("pytrms")
     write_file(folder / "a.h5", SPECTRA, "ionitof")
     (folder / "cycle").write_bytes(payloads(SPECTRA)[-1])
@@ -54,12 +54,12 @@ def seen(tmp_path_factory):
 
 
 @pytest.mark.parametrize("form", ["file", "stream"])
-def test_a_cycle(seen, form):
-    found, wanted = seen[form], SPECTRA[-1]
+def test_pytrms_reads_a_cycle_as_it_was_simulated(read_by_pytrms, form):
+    found, wanted = read_by_pytrms[form], SPECTRA[-1]
     assert found["times"] == [3, 3, wanted.time_ns / 1e9 + 2_082_844_800, 1.0]
     np.testing.assert_allclose(found["cps"], wanted.samples * wanted.ions_per_unit / 0.5, 1e-6)
     assert found["parameters"] == [2000, -300]
-    assert [place for _, place in found["calibrants"]] == [
+    assert [index for _, index in found["calibrants"]] == [
         2000 * mz**0.5 - 300 for mz, _ in found["calibrants"]
     ]
     names, values = zip(*found["reaction"], strict=True)
@@ -71,10 +71,10 @@ def test_a_cycle(seen, form):
     }
 
 
-def test_the_files_attributes_and_traces(seen):
+def test_the_files_attributes_and_traces(read_by_pytrms):
     last = SPECTRA[-1]
-    assert seen["attributes"] == pytest.approx([500, 1000, 0.5e9 / last.extractions])
-    assert seen["first_time_s"] == seen["created_s"] == SPECTRA[0].time_ns / 1e9
+    assert read_by_pytrms["attributes"] == pytest.approx([500, 1000, 0.5e9 / last.extractions])
+    assert read_by_pytrms["first_time_s"] == read_by_pytrms["created_s"] == SPECTRA[0].time_ns / 1e9
     centre = round(last.axis.index(59.049))
     acetone_cps = last.samples[centre - 8 : centre + 9].sum() * last.ions_per_unit / 0.5
-    assert seen["traces"]["C3H7O+"] == pytest.approx(acetone_cps, rel=0.05)
+    assert read_by_pytrms["traces"]["C3H7O+"] == pytest.approx(acetone_cps, rel=0.05)

@@ -1,3 +1,5 @@
+"""The simulated Orbitrap."""
+
 import numpy as np
 import pytest
 

@@ -1,4 +1,4 @@
-"""What is written reads back, whole and while it grows."""
+"""A file that the simulator writes reads back the same, both when it is complete and while it grows."""
 
 import json
 import subprocess

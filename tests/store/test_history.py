@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from ptrstream.store.history import points as history_points
 from ptrstream.store.history import summaries as history
-from ptrstream.store.history.columns import IonColumns
+from ptrstream.store.history.columns import IonPicker
 from ptrstream.store.history.periods import PeriodTracker, gaps_between, merge_closest
 from ptrstream.store.history.points import NotSummarised, TimeRange
 from ptrstream.store.log import Store
@@ -28,7 +28,7 @@ def summarise(store):
 
 def points_of(store, max_count=10, asked=ALL):
     return history_points.points_in_range(
-        store.connection, IonColumns(store.connection, ["a"]), "ppb", asked, max_count
+        store.connection, IonPicker(store.connection, ["a"]), "ppb", asked, max_count
     )
 
 

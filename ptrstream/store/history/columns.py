@@ -25,7 +25,7 @@ class UnknownIon(LookupError):
     """No stored peak list has this name, which is the argument of the exception."""
 
 
-class IonColumns:
+class IonPicker:
     """Finds ions by name in results of any method.
 
     A name means the ion at the m/z that the name had last.

@@ -4,7 +4,7 @@ import sqlite3
 from typing import NamedTuple
 
 from ptrstream.model import Flag
-from ptrstream.store.history.columns import IonColumns, PositionReader
+from ptrstream.store.history.columns import IonPicker, PositionReader
 from ptrstream.store.history.points import TimeRange
 
 _PAGE_ROWS = 256
@@ -27,7 +27,7 @@ class PageReader:
     """Reads pages in order of time, and holds no lock between them. Use it from one thread at a time."""
 
     def __init__(
-        self, connection: sqlite3.Connection, columns: IonColumns, value: str, time_range: TimeRange
+        self, connection: sqlite3.Connection, columns: IonPicker, value: str, time_range: TimeRange
     ) -> None:
         """`value` is ``ppb`` or ``cps``."""
         self._connection = connection

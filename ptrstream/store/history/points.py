@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ptrstream.model import FlagBits, Ints, Singles
 from ptrstream.store.history import summaries
-from ptrstream.store.history.columns import IonColumns
+from ptrstream.store.history.columns import IonPicker
 from ptrstream.store.history.periods import CONTEXT_RESULTS, ModePeriod, PeriodTracker
 from ptrstream.store.queries.results import time_extent
 
@@ -57,6 +57,7 @@ class TimeRange(NamedTuple):
     without_modes: tuple[str, ...] = ()
 
     def includes_mode(self, mode: str) -> bool:
+        """Return whether spectra of this mode are wanted."""
         return self.mode in (None, mode) and mode not in self.without_modes
 
 
@@ -71,7 +72,7 @@ class PointSeries(NamedTuple):
 
 
 def points_in_range(
-    connection: sqlite3.Connection, columns: IonColumns, value: str, time_range: TimeRange, max_points: int
+    connection: sqlite3.Connection, columns: IonPicker, value: str, time_range: TimeRange, max_points: int
 ) -> PointSeries:
     """Return about `max_points` points at most. `value` is ``ppb`` or ``cps``."""
     first_ns, last_ns = time_extent(connection) or (0, 0)
@@ -111,7 +112,7 @@ def points_in_range(
 
 
 def points_after(
-    connection: sqlite3.Connection, columns: IonColumns, value: str, result_id: int
+    connection: sqlite3.Connection, columns: IonPicker, value: str, result_id: int
 ) -> PointSeries:
     """Return a point for each result after `result_id`. The periods start a few results earlier."""
     parts = _read_results(connection, columns, value, TimeRange(0, 0), "WHERE id > ?", (result_id,))
@@ -146,7 +147,7 @@ def _periods_of_results(connection: sqlite3.Connection, time_range: TimeRange) -
 
 def _read_results(
     connection: sqlite3.Connection,
-    columns: IonColumns,
+    columns: IonPicker,
     value: str,
     time_range: TimeRange,
     which: str,
@@ -164,7 +165,7 @@ def _read_results(
     return parts
 
 
-def _points_of_rows(columns: IonColumns, value: str, found: Sequence[sqlite3.Row]) -> TimePoints:
+def _points_of_rows(columns: IonPicker, value: str, found: Sequence[sqlite3.Row]) -> TimePoints:
     time_ns = np.array([row["time_ns"] for row in found], np.int64)
     values, flags = columns.pick(found, value), columns.pick(found, "ion_flags")
     known = np.isfinite(values)
@@ -177,7 +178,7 @@ def _points_of_rows(columns: IonColumns, value: str, found: Sequence[sqlite3.Row
 
 
 def _read_summaries(
-    connection: sqlite3.Connection, columns: IonColumns, value: str, time_range: TimeRange, span_s: int
+    connection: sqlite3.Connection, columns: IonPicker, value: str, time_range: TimeRange, span_s: int
 ) -> TimePoints:
     found = connection.execute(
         """SELECT id, method_id, mode, start_ns, first_ns, last_ns, flags FROM history

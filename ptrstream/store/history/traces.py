@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ptrstream.config.sections.modes import CALIBRATION, ZERO
 from ptrstream.model import Flag, FlagBits, Floats, Ints, Singles
-from ptrstream.store.history.columns import IonColumns, PositionReader
+from ptrstream.store.history.columns import IonPicker, PositionReader
 from ptrstream.store.history.periods import Interval, ModePeriod, gaps_between, merge_closest
 from ptrstream.store.history.points import PointSeries, TimePoints, TimeRange, points_after, points_in_range
 from ptrstream.store.queries.results import result_time_ns, time_extent
@@ -21,7 +21,7 @@ _SINGLE_ION_FLAGS = np.uint32(Flag.SATURATED | Flag.NONLINEAR | Flag.UNRESOLVED)
 """A spectrum has these flags if any of its ions has them, so they say nothing about its other ions."""
 
 
-class Traces(NamedTuple):
+class PlotTraces(NamedTuple):
     """Lines to draw against time. Where a line must break, a point with NaN values is inserted.
 
     `time_ns` and `spectrum_flags` have the shape (points), and the other arrays (points, ions).
@@ -52,8 +52,8 @@ class Track(NamedTuple):
 
 
 def read_traces(
-    connection: sqlite3.Connection, columns: IonColumns, value: str, time_range: TimeRange, max_points: int
-) -> Traces:
+    connection: sqlite3.Connection, columns: IonPicker, value: str, time_range: TimeRange, max_points: int
+) -> PlotTraces:
     """Return the traces of a range of time. `value` is ``ppb`` or ``cps``."""
     series = points_in_range(connection, columns, value, time_range, max_points)
     first_ns, last_ns = time_extent(connection) or (0, 0)
@@ -63,7 +63,9 @@ def read_traces(
     return _traces(series, time_range._replace(start_ns=start_ns, end_ns=end_ns))
 
 
-def read_new_traces(connection: sqlite3.Connection, columns: IonColumns, value: str, after_id: int) -> Traces:
+def read_new_traces(
+    connection: sqlite3.Connection, columns: IonPicker, value: str, after_id: int
+) -> PlotTraces:
     """Return the piece that continues traces which end with the result `after_id`."""
     series = points_after(connection, columns, value, after_id)
     times_ns = series.points.first_ns.tolist()
@@ -77,7 +79,7 @@ def read_new_traces(connection: sqlite3.Connection, columns: IonColumns, value: 
 
 
 def read_track(
-    connection: sqlite3.Connection, columns: IonColumns, value: str, time_range: TimeRange, max_points: int
+    connection: sqlite3.Connection, columns: IonPicker, value: str, time_range: TimeRange, max_points: int
 ) -> Track:
     """Return the track of the first ion of `columns`. Points without a position are left out.
 
@@ -105,7 +107,7 @@ def _positions_at(connection: sqlite3.Connection, time_ns: Ints) -> Floats:
     return degrees
 
 
-def _traces(series: PointSeries, time_range: TimeRange) -> Traces:
+def _traces(series: PointSeries, time_range: TimeRange) -> PlotTraces:
     points = series.points
     break_indices, break_times_ns = _line_breaks(series, time_range)
 
@@ -113,7 +115,7 @@ def _traces(series: PointSeries, time_range: TimeRange) -> Traces:
         return np.insert(values, break_indices, filler, axis=0)
 
     gaps = gaps_between(series.periods, time_range.start_ns, time_range.end_ns)
-    return Traces(
+    return PlotTraces(
         step_s=series.step_s,
         time_ns=with_breaks(points.first_ns, break_times_ns),
         spectrum_flags=with_breaks(points.spectrum_flags, 0),

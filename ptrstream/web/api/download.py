@@ -6,7 +6,7 @@ from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.formats.output.result_csv import text_cell
 from ptrstream.model import Flag
 from ptrstream.store.database import Connection
-from ptrstream.store.history.columns import POSITION_CHANNELS, IonColumns
+from ptrstream.store.history.columns import POSITION_CHANNELS, IonPicker
 from ptrstream.store.history.pages import PageReader, SpectrumValues
 from ptrstream.web.api.parameters import RequestParameters
 
@@ -19,7 +19,7 @@ class CsvDownload:
     def __init__(self, connection: Connection, parameters: RequestParameters) -> None:
         self._value, time_range = parameters.value(), parameters.time_range(connection)
         self._names = parameters.names("ion", minimum=1)
-        self._reader = PageReader(connection, IonColumns(connection, self._names), self._value, time_range)
+        self._reader = PageReader(connection, IonPicker(connection, self._names), self._value, time_range)
         stamp = iso_time(time_range.start_ns)[:19].replace("-", "").replace(":", "")
         self.file_name = f"ptrstream-{stamp}Z.csv"
 

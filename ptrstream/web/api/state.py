@@ -12,7 +12,7 @@ from ptrstream.status.heartbeat import Heartbeat
 from ptrstream.status.staleness import stale_after_s
 from ptrstream.store import alarms
 from ptrstream.store.database import Connection
-from ptrstream.store.history.columns import IonColumns, PositionReader
+from ptrstream.store.history.columns import IonPicker, PositionReader
 from ptrstream.store.history.traces import read_new_traces
 from ptrstream.store.queries.events import EventHeader, events_after, latest_events, newest_event_id
 from ptrstream.store.queries.results import (
@@ -78,7 +78,7 @@ def live(
 ) -> JsonObject:
     """Answer with all that is new since the client's cursor. The page asks for this once a second."""
     # With `recent`, an ion that has left the peak list is no error. The page must still get its alarms.
-    value, columns = parameters.value(), IonColumns(connection, parameters.names("ion"), recent=True)
+    value, columns = parameters.value(), IonPicker(connection, parameters.names("ion"), recent=True)
     last = newest_result(connection)
     newest = last.id if last else 0, newest_event_id(connection)
     cursor = _usable_cursor(parameters.text("cursor"), *newest)

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from ptrstream.store.database import Connection
-from ptrstream.store.history.columns import IonColumns
-from ptrstream.store.history.traces import Traces, read_traces, read_track
+from ptrstream.store.history.columns import IonPicker
+from ptrstream.store.history.traces import PlotTraces, read_traces, read_track
 from ptrstream.web.api.json_text import JsonObject, milliseconds
 from ptrstream.web.api.parameters import RequestParameters
 
@@ -14,7 +14,7 @@ PARAMETERS = ("ion", "value", "start", "end", "points", "mode")
 def traces(connection: Connection, parameters: RequestParameters) -> JsonObject:
     """Answer with the values of some ions over a range of time."""
     value, time_range = parameters.value(), parameters.time_range(connection)
-    columns = IonColumns(connection, parameters.names("ion"))
+    columns = IonPicker(connection, parameters.names("ion"))
     found = read_traces(connection, columns, value, time_range, parameters.max_points())
     return {
         **_interval_json(time_range.start_ns, time_range.end_ns),
@@ -23,7 +23,7 @@ def traces(connection: Connection, parameters: RequestParameters) -> JsonObject:
     }
 
 
-def traces_json(found: Traces, names: Sequence[str]) -> JsonObject:
+def traces_json(found: PlotTraces, names: Sequence[str]) -> JsonObject:
     """Format the traces of the ions `names`, for the routes ``traces`` and ``live``."""
     arrays = {"mean": found.mean, "min": found.low, "max": found.high, "flags": found.flags}
     return {
@@ -41,7 +41,7 @@ def traces_json(found: Traces, names: Sequence[str]) -> JsonObject:
 def track(connection: Connection, parameters: RequestParameters) -> JsonObject:
     """Answer with the values of one ion along the GPS track."""
     value, time_range = parameters.value(), parameters.time_range(connection)
-    columns = IonColumns(connection, parameters.names("ion", minimum=1, maximum=1))
+    columns = IonPicker(connection, parameters.names("ion", minimum=1, maximum=1))
     found = read_track(connection, columns, value, time_range, parameters.max_points())
     return {
         "ion": columns.names[0],
