@@ -1,4 +1,4 @@
-"""What a formula may hold (Cai 2021, Sect. 2.5), and reading that from what a user types."""
+"""The limits on what a formula may hold (Cai 2021, Sect. 2.5), and how they are read from the options."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ _RANGE = r"(?:([0-9]{1,4})-)?([0-9]{1,4})"
 
 @dataclass(frozen=True, slots=True)
 class Limits:
+    """The limits of a search for formulas."""
+
     elements: tuple[tuple[str, int, int], ...] = (
         ("C", 0, 60),
         ("H", 0, 124),
@@ -40,26 +42,32 @@ DEFAULT_LIMITS = Limits()
 
 
 def read_limits(elements: str, dbe: str, nitrogen_rule: bool, adducts: str, labels: str) -> Limits:
-    """From the options of the same names. An empty one leaves the default."""
-    return Limits(_elements(elements), _dbe(dbe), not nitrogen_rule, _adducts(adducts), _labels(labels))
+    """Read the limits from the command-line options of the same names. An empty one leaves the default."""
+    return Limits(
+        _read_elements(elements),
+        _read_dbe(dbe),
+        not nitrogen_rule,
+        _read_adducts(adducts),
+        _read_labels(labels),
+    )
 
 
 def _words(text: str) -> list[str]:
     return list(dict.fromkeys(text.replace(",", " ").split()))
 
 
-def _known(option: str, symbol: str) -> None:
+def _check_element(option: str, symbol: str) -> None:
     if symbol not in VALENCE:
         raise ConfigError(f"{option}: {symbol} is not one of {', '.join(sorted(VALENCE))}")
 
 
-def _elements(text: str) -> tuple[tuple[str, int, int], ...]:
+def _read_elements(text: str) -> tuple[tuple[str, int, int], ...]:
     given: dict[str, tuple[int, int]] = {}
     for word in _words(text):
         if not re.fullmatch(f"(?:[A-Z][a-z]?{_RANGE})+", word):
             raise ConfigError(f"--elements: cannot read {word!r}; write Br2 for up to two, or C5-20")
         for symbol, least, most in re.findall(f"([A-Z][a-z]?){_RANGE}", word):
-            _known("--elements", symbol)
+            _check_element("--elements", symbol)
             if symbol in given:
                 raise ConfigError(f"--elements: {symbol} is given twice")
             if not int(least or 0) <= int(most) <= MAX_ATOMS // 10:
@@ -71,7 +79,7 @@ def _elements(text: str) -> tuple[tuple[str, int, int], ...]:
     return tuple((symbol, least, most) for symbol, (least, most) in ranges.items())
 
 
-def _dbe(text: str) -> tuple[float, float]:
+def _read_dbe(text: str) -> tuple[float, float]:
     if not text:
         return DEFAULT_LIMITS.dbe
     found = re.fullmatch(_RANGE, text.strip())
@@ -80,7 +88,7 @@ def _dbe(text: str) -> tuple[float, float]:
     return float(found[1] or 0), float(found[2])
 
 
-def _adducts(text: str) -> tuple[str, ...]:
+def _read_adducts(text: str) -> tuple[str, ...]:
     if text.strip().casefold() == "none":
         return ()
     try:
@@ -97,13 +105,13 @@ def _adducts(text: str) -> tuple[str, ...]:
     return tuple(ion.text for ion in ions)
 
 
-def _labels(text: str) -> tuple[tuple[str, int], ...]:
+def _read_labels(text: str) -> tuple[tuple[str, int], ...]:
     labels = []
     for word in _words(text):
         found = re.fullmatch(r"\[?([0-9]{1,3})([A-Z][a-z]?)\]?", "2H" if word == "D" else word)
         if not found:
             raise ConfigError(f"--labels: cannot read {word!r}; write an isotope such as 13C, 15N, 18O or 2H")
-        _known("--labels", found[2])
+        _check_element("--labels", found[2])
         if int(found[1]) not in [isotope.mass_number for isotope in isotopes_of(found[2])[1:]]:
             raise ConfigError(f"--labels: {word} is not one of the rarer natural isotopes of {found[2]}")
         labels.append((found[2], int(found[1])))

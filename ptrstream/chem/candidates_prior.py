@@ -1,6 +1,7 @@
 """How likely an ion formula is in air, before its mass is looked at.
 
-The weights are our own judgement, in natural logarithms: an oddity of 3 is 20 times rarer than one of 0.
+A formula gets a penalty, which is minus the natural logarithm of its prior probability: one with a penalty
+of 3 is 20 times rarer than one of 0. All weights are empirical, and our own judgement.
 """
 
 from collections.abc import Mapping
@@ -44,56 +45,92 @@ ADDUCT_FAMILIES = {
     "I-": ("I-", "H2IO-", "I2-", "I3-"),
 }
 """Reagent anions, each with the ions that its source makes."""
-# For the first atom, and for each further one.
+# The penalties for the first atom of an element, and for each further one.
 _RARE = {"S": (3.2, 1.2), "Cl": (3.6, 0.6), "Si": (4.5, 0.2), "F": (2.5, 0.1)}
 _OTHER_ELEMENT = (2.0, 0.5)
+# The penalties of the ions in the lists. Being negative, they make these likelier than any other.
+_SOURCE_ION, _KNOWN_ION = -4.0, -1.5
+
+# The penalties for each atom, or for each double-bond equivalent (DBE), beyond the usual.
+_PER_OXYGEN, _PER_EXCESS_OXYGEN = 0.15, 0.9
+_PER_NITROGEN, _PER_FURTHER_NITROGEN, _PER_NITROGEN_OVER_CARBON = 1.3, 1.2, 1.0
+_PER_HIGH_DBE, _HIGH_DBE_POWER, _PER_EXCESS_DBE = 0.6, 0.8, 0.7
+_PER_SILOXANE_CARBON = 0.7
+# What is usual: the oxygens and the DBE per carbon with a margin, and the DBE in all.
+_OXYGEN_PER_CARBON, _OXYGEN_PER_CARBON_WITH_ADDUCT, _DBE_PER_CARBON, _MARGIN = 0.6, 1.0, 0.7, 1.5
+_HIGH_DBE = 5.0
+# The penalties for a kind of formula.
+_RADICAL, _RADICAL_WITH_ADDUCT, _NO_HYDROGEN, _NO_CARBON = 3.5, 2.0, 2.0, 3.0
+_FULLY_LABELLED, _PARTLY_LABELLED, _PER_LABEL = 1.0, 1.5, 0.7
 
 
 @cache
 def common_ions(polarity: int) -> tuple[tuple[IonFormula, float], ...]:
-    """Ions that are known to occur, each with its oddity."""
-    odd = dict.fromkeys(_COMMON[1 if polarity > 0 else -1], 0.0 if polarity > 0 else -1.5)
+    """Return the ions that are known to occur, each with its penalty."""
+    penalty = dict.fromkeys(_COMMON[1 if polarity > 0 else -1], 0.0 if polarity > 0 else _KNOWN_ION)
     if polarity > 0:
-        odd |= {peak.ion: -1.5 for peak in built_in_peaks() if peak.ion} | dict.fromkeys(SOURCE_NAMES, -4.0)
-    return tuple((parse_ion(ion), value) for ion, value in odd.items())
+        penalty |= {peak.ion: _KNOWN_ION for peak in built_in_peaks() if peak.ion} | dict.fromkeys(
+            SOURCE_NAMES, _SOURCE_ION
+        )
+    return tuple((parse_ion(ion), value) for ion, value in penalty.items())
 
 
 def adduct_ions(adducts: tuple[str, ...], polarity: int) -> dict[IonFormula, float]:
-    """The adducts themselves and what their sources make, each with its oddity."""
+    """Return the adducts themselves and what their sources make, each with its penalty."""
     ions = (parse_ion(ion) for adduct in adducts for ion in ADDUCT_FAMILIES.get(adduct, (adduct,)))
-    return {ion: -4.0 for ion in ions if ion.charge * polarity > 0}
+    return {ion: _SOURCE_ION for ion in ions if ion.charge * polarity > 0}
 
 
-def label_oddity(labelled: Ints, atoms: Ints) -> Floats:
-    """A label is mostly on all of an element's atoms, or on one or two. Infinite if there are too few."""
-    odd = np.where(labelled == atoms, 1.0, 1.5 + 0.7 * np.minimum(labelled, atoms - labelled + 1))
-    return np.where(labelled > atoms, np.inf, odd * (labelled > 0))
+def label_penalty(labelled: Ints, atoms: Ints) -> Floats:
+    """Return the penalty for `labelled` of an element's `atoms`. It is infinite if there are too few atoms.
+
+    A label is mostly on all atoms of an element, or on one or two.
+    """
+    penalty = np.where(
+        labelled == atoms,
+        _FULLY_LABELLED,
+        _PARTLY_LABELLED + _PER_LABEL * np.minimum(labelled, atoms - labelled + 1),
+    )
+    return np.where(labelled > atoms, np.inf, penalty * (labelled > 0))
 
 
-def oddity(counts: Mapping[str, Ints], dbe: Floats, polarity: int, *, adduct: bool = False) -> Floats:
-    """Of ions given as atoms per element, or of the molecules that take an `adduct`.
+def formula_penalty(
+    counts: Mapping[str, Ints], dbe: Floats, polarity: int, *, adduct: bool = False
+) -> Floats:
+    """Return the penalty of each formula. It is infinite for one that cannot hold together.
 
-    Infinite for those that cannot hold together.
+    Args:
+        counts: The number of atoms by element, each of the shape (formulas,).
+        dbe: The double-bond equivalents, shape (formulas,).
+        adduct: The formulas are those of molecules that take an adduct, and not of ions.
     """
     c, h, n, o = (counts[symbol] for symbol in "CHNO")
     si = counts.get("Si", np.zeros_like(c))
     # Acids and nitrates, which a proton would break up, are seen as anions or with an adduct.
-    gentle = polarity < 0 or adduct
-    free_o = np.maximum(o - si - (3 * n if gentle else n), 0)
+    soft_ionisation = polarity < 0 or adduct
+    free_o = np.maximum(o - si - (3 * n if soft_ionisation else n), 0)
     # Ions attach best to highly oxidised molecules.
-    o_per_c = 1.0 if adduct else 0.6
-    odd: Floats = 0.15 * free_o + 0.9 * np.maximum(free_o - o_per_c * c - 1.5, 0.0)
-    odd += 1.3 * n + (0.0 if gentle else 1.2) * np.maximum(n - 1, 0) + 1.0 * np.maximum(n - c, 0)
-    odd += 0.6 * np.maximum(dbe - 5.0, 0.0) ** 0.8 + 0.7 * np.maximum(dbe - 0.7 * c - 1.5, 0.0)
+    o_per_c = _OXYGEN_PER_CARBON_WITH_ADDUCT if adduct else _OXYGEN_PER_CARBON
+    excess_o = np.maximum(free_o - o_per_c * c - _MARGIN, 0.0)
+    penalty: Floats = _PER_OXYGEN * free_o + _PER_EXCESS_OXYGEN * excess_o
+    further_n = (0.0 if soft_ionisation else _PER_FURTHER_NITROGEN) * np.maximum(n - 1, 0)
+    penalty += _PER_NITROGEN * n + further_n + _PER_NITROGEN_OVER_CARBON * np.maximum(n - c, 0)
+    high_dbe, excess_dbe = (
+        np.maximum(dbe - _HIGH_DBE, 0.0),
+        np.maximum(dbe - _DBE_PER_CARBON * c - _MARGIN, 0.0),
+    )
+    penalty += _PER_HIGH_DBE * high_dbe**_HIGH_DBE_POWER + _PER_EXCESS_DBE * excess_dbe
     # Peroxy radicals are much of what adducts are used for.
-    odd += 2.0 * (dbe % 1.0 != 0.0) if adduct else 3.5 * (dbe % 1.0 == 0.0)
-    odd += 2.0 * (h + counts.get("F", 0) == 0) + 3.0 * (c == 0)
+    penalty += _RADICAL_WITH_ADDUCT * (dbe % 1.0 != 0.0) if adduct else _RADICAL * (dbe % 1.0 == 0.0)
+    penalty += _NO_HYDROGEN * (h + counts.get("F", 0) == 0) + _NO_CARBON * (c == 0)
     for symbol, atoms in counts.items():
         if symbol not in ("C", "H", "N", "O"):
             first, further = _RARE.get(symbol, _OTHER_ELEMENT)
-            odd += np.where(atoms > 0, first + further * (atoms - 1), 0.0)
+            penalty += np.where(atoms > 0, first + further * (atoms - 1), 0.0)
     # Silicon comes as methyl siloxanes: about one oxygen and two methyl groups to each atom.
-    odd += (si > 0) * (np.abs(o - si) + 0.7 * np.abs(c - 2 * si) + np.maximum(dbe - 1.5, 0.0))
+    penalty += (si > 0) * (
+        np.abs(o - si) + _PER_SILOXANE_CARBON * np.abs(c - 2 * si) + np.maximum(dbe - _MARGIN, 0.0)
+    )
     most_o = 2 * (c + si) + 3 * (n + counts.get("P", 0)) + 4
     impossible = (dbe > c + n + si + 1.5) | (o > most_o) | (h > 4 * (c + n + o + si) + 3)
-    return np.where(impossible | (sum(counts.values()) == h), np.inf, odd)
+    return np.where(impossible | (sum(counts.values()) == h), np.inf, penalty)

@@ -159,10 +159,10 @@ MUCH_FRAGMENTED = frozenset({"C2H7O+", "C2H5O2+", "C10H15+", "C10H17+", "C10H31O
 
 @cache
 def built_in_peaks() -> tuple[Peak, ...]:
-    """The default peak list, by rising m/z. `k` is left to `rate_constant`, which cites it."""
+    """Return the default peak list, by rising m/z. `k` is left to `rate_constant`, which cites its source."""
     return tuple(Peak(name, parse_ion(ion).mz, ion) for name, ion in _IONS.items())
 
 
 def rate_constant(ion: str) -> tuple[float, str] | None:
-    """k in 1e-9 cm3/s for proton transfer from H3O+ to the ion's usual parent, and its citation."""
+    """Return k in 1e-9 cm3/s for proton transfer from H3O+ to the ion's usual parent, and its citation."""
     return _RATE_CONSTANTS.get(parse_ion(ion).text)

@@ -1,4 +1,4 @@
-"""Ion formulas as people write them, and their m/z.
+"""Read ion formulas as people write them, and compute their m/z.
 
 molmass has a parser too, but it also reads abbreviations, peptides and mixtures, so a typing error
 or a vendor's label can come out as a valid formula. This one reads elements only.
@@ -15,10 +15,15 @@ from ptrstream.model import InputError
 MAX_FORMULA_LENGTH = 200
 MAX_ATOMS = 2_000
 
+# How well a label must agree with its m/z. This leaves room for three decimals and a forgotten electron.
+_LOOSE_MZ, _LOOSE_RELATIVE_MZ = 0.0011, 20e-6
+# A label without a charge must match closely, as only the electron's mass separates cation and anion.
+_TIGHT_MZ = 6e-5
+
 _Counts = dict[tuple[str, int], int]
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-_PLAIN = str.maketrans(
+_TO_ASCII = str.maketrans(
     "₀₁₂₃₄₅₆₇₈₉" + _SUPERSCRIPTS + "⁺₊⁻₋\u2212\u2013\u2010\u2011·•∙⋅",
     "0123456789" * 2 + "++------....",
 )
@@ -37,8 +42,10 @@ _CLUSTER = re.compile(r"([^+-]+)([+-])\s*([.(][^+-]+)")
 
 @dataclass(frozen=True, slots=True)
 class IonFormula:
+    """An ion's formula and exact m/z, with the electron's mass taken into account."""
+
     text: str
-    """Hill order, charge last."""
+    """The formula in Hill order, with the charge last."""
     mz: float
     charge: int
     atoms: tuple[tuple[str, int, int], ...]
@@ -55,22 +62,22 @@ def parse_ion(text: str) -> IonFormula:
     if len(text) > MAX_FORMULA_LENGTH:
         raise InputError(f"an ion formula has at most {MAX_FORMULA_LENGTH} characters")
     try:
-        body, charge = _split_charge(_plain(text))
+        body, charge = _split_charge(_to_ascii(text))
         counts = _count_atoms(body)
     except ValueError as error:
         raise InputError(f"{text!r} is not an ion formula such as C3H7O+: {error}") from None
     if not charge:
-        protonated = _ion({**counts, ("H", 0): counts.get(("H", 0), 0) + 1}, 1)
+        protonated = _make_ion({**counts, ("H", 0): counts.get(("H", 0), 0) + 1}, 1)
         raise InputError(
             f"{text!r} has no charge: write the ion that is detected, "
             f"such as {protonated.text} for the protonated molecule"
         )
-    return _ion(counts, charge)
+    return _make_ion(counts, charge)
 
 
 @lru_cache(maxsize=32_768)
 def ion_from_label(label: str, mz: float) -> str | None:
-    """The ion that a vendor's label spells, only if its m/z agrees with `mz`."""
+    """Return the ion that a vendor's label spells, but only if its m/z agrees with `mz`."""
     if len(label) > MAX_FORMULA_LENGTH:
         return None
     label = label.strip(" *")
@@ -82,10 +89,8 @@ def ion_from_label(label: str, mz: float) -> str | None:
             continue
         if word.startswith("(") and word.endswith(("+)", "-)")):
             word = word[1:-1]
-        # Room for three decimals and a forgotten electron. A label without a charge must match more
-        # closely, as only the electron's mass tells the cation from the anion.
-        loose = 0.0011 + 20e-6 * mz
-        for ending, tolerance in (("", loose), ("H+", loose), ("+", 6e-5), ("-", 6e-5)):
+        loose = _LOOSE_MZ + _LOOSE_RELATIVE_MZ * mz
+        for ending, tolerance in (("", loose), ("H+", loose), ("+", _TIGHT_MZ), ("-", _TIGHT_MZ)):
             with suppress(InputError):
                 ion = parse_ion(word + ending)
                 if abs(ion.mz - mz) <= tolerance:
@@ -95,13 +100,13 @@ def ion_from_label(label: str, mz: float) -> str | None:
     return None
 
 
-def _plain(text: str) -> str:
+def _to_ascii(text: str) -> str:
     text = text.strip()
     if not text.isascii():
         text = _RAISED_ISOTOPE.sub(r"[\1\2]", text).replace("²⁺", "++").replace("²⁻", "--")
         if re.search(f"[{_SUPERSCRIPTS}](?![{_SUPERSCRIPTS}]*[A-Z])", text):
             raise ValueError("a raised number belongs before an element")
-        text = text.translate(_PLAIN)
+        text = text.translate(_TO_ASCII)
     return text
 
 
@@ -161,7 +166,7 @@ def _atom(token: re.Match[str]) -> tuple[str, int]:
     return symbol, mass_number
 
 
-def _ion(counts: _Counts, charge: int) -> IonFormula:
+def _make_ion(counts: _Counts, charge: int) -> IonFormula:
     first = {"C": 0, "H": 1} if any(symbol == "C" for symbol, _ in counts) else {}
     order = sorted(counts, key=lambda atom: (first.get(atom[0], 2), atom))
     atoms = tuple((symbol, number, counts[symbol, number]) for symbol, number in order)

@@ -6,10 +6,12 @@ from ptrstream.chem.formula import parse_ion
 
 
 class SourceIon(NamedTuple):
+    """An ion of the source. `key` starts the names of its entries in `Result.instrument`."""
+
     key: str
     mz: float
     factor: float
-    """From the measured isotopologue to the main one (Taipale 2008, Sect. 2.4.1)."""
+    """The factor from the measured isotopologue to the main one (Taipale 2008, Sect. 2.4.1)."""
 
 
 HYDRONIUM = SourceIon("h3o", parse_ion("H3[18O]+").mz, 487.0)

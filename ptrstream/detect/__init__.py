@@ -1,1 +1,5 @@
-"""Plumes in the results. `stage.py` is the entry."""
+"""Find plumes in the results. A plume is a rise of one or more ions above their backgrounds.
+
+Start with `stage`. For each ion, `background` and `noise` describe the air without plumes, and `cusum` tests
+for a rise. `inlet` groups the rising ions into plumes, and `plume_events` reports them.
+"""

@@ -1,6 +1,4 @@
-"""A plume while it lasts: its ions, and a record of bounded size."""
-
-from __future__ import annotations
+"""Record a plume while it lasts, in a bounded amount of memory."""
 
 import math
 from typing import NamedTuple
@@ -11,21 +9,31 @@ from ptrstream.model import Floats, Singles
 
 _MOST_BINS = 48
 
+AREA, AREA_VARIANCE, SECONDS = range(3)
+"""The rows of a time bin: the excess integrated over time, its variance, and the time with a value."""
+TRACER_CHANNEL = -1
+"""The column of a time bin, after those of the ions, that holds the tracer channel."""
 
-class Moment(NamedTuple):
-    """One spectrum. `seen` has three rows: each ion's signal, its variance and its background."""
+
+class WatchedSpectrum(NamedTuple):
+    """One spectrum as the plume test saw it. The arrays have the shape (ions,); see `cusum.update_ions`."""
 
     time_ns: int
     duration_s: float
-    seen: Singles
+    signal: Singles
+    variance: Singles
+    background: Singles
     tracer: float
-    """The tracer channel's reading."""
-    surroundings: tuple[float, ...]
+    """The reading of the tracer channel."""
+    position_and_wind: tuple[float, ...]
     """Latitude, longitude, wind speed and wind direction."""
 
 
-class Footing(NamedTuple):
-    """What a plume is measured against. It stays put, while the backgrounds of weakly raised ions climb."""
+class PlumeBackground(NamedTuple):
+    """The backgrounds that a plume is measured against. The arrays have the shape (ions,).
+
+    They are fixed when the plume starts, because the running backgrounds of weakly raised ions climb with it.
+    """
 
     level: Floats
     """NaN for an ion that is in another plume."""
@@ -34,78 +42,109 @@ class Footing(NamedTuple):
     tracer: float
 
 
-class Plume:
-    def __init__(self, first: Moment, onset_ns: int, footing: Footing) -> None:
-        size = footing.level.size
-        self.id = f"plume-{onset_ns // 10**6}"
-        self.start_ns = self.end_ns = self.climbed_ns = self.steady_ns = first.time_ns
-        self.footing = footing
-        self.elsewhere = np.zeros(size, np.bool_)
-        """The ions that are now rising in another plume."""
-        self.members = np.zeros(size, np.bool_)
-        """The ions whose test has been passed."""
-        self.rising = np.zeros(size, np.bool_)
-        self.height = np.zeros(size)
-        """The highest of each rise, in standard deviations."""
-        self.peak, self.peak_ns = np.full(size, -np.inf), np.zeros(size, np.int64)
-        self.bins: list[Floats] = []
-        """Rows: the sums over time of the excess, of its variance times the duration, and the seconds with
-        a value. The last column is the tracer channel."""
-        self.positions = np.full((size, 2), np.nan)
-        """Where each ion peaked, or was first located."""
-        self.wind = [0.0] * 5
-        """The sums east and north of the vectors, their number, and the sum and number of lone speeds."""
-        self.plateau = self.top = 0.0
-        self._per_bin, self._in_bin = 1, 0
-        self.pending: list[Moment] = []
-        """The spectra that may already lie after its end."""
+class MeanWind:
+    """The vector mean of the wind. Either the speed or the direction may be missing."""
 
-    def keep(self) -> None:
-        """The pending spectra belong to the plume."""
-        for moment in self.pending:
-            self._add(moment)
+    def __init__(self) -> None:
+        self._east = self._north = self._speed_sum = 0.0
+        self._directions = self._speeds = 0
+
+    def add(self, speed: float, direction_deg: float) -> None:
+        """Add one reading. A direction without a speed counts as a vector of length 1."""
+        if math.isfinite(direction_deg):
+            length, angle = speed if speed >= 0.0 else 1.0, math.radians(direction_deg)
+            self._east += length * math.sin(angle)
+            self._north += length * math.cos(angle)
+            self._directions += 1
+        if 0.0 <= speed < math.inf:
+            self._speed_sum += speed
+            self._speeds += 1
+
+    def mean(self) -> tuple[float, float] | None:
+        """Return the speed and the direction in degrees, or None if there was no reading at all."""
+        if not (self._directions or self._speeds):
+            return None
+        length, speed, direction_deg = math.hypot(self._east, self._north), math.nan, math.nan
+        if self._speeds:
+            speed = length / self._directions if self._directions else self._speed_sum / self._speeds
+        if length > 1e-9:
+            direction_deg = round(math.degrees(math.atan2(self._east, self._north)), 2) % 360.0
+        return speed, direction_deg
+
+
+class Plume:
+    """A plume that is under way. The arrays have one entry for each watched ion."""
+
+    def __init__(self, start_ns: int, detected_ns: int, background: PlumeBackground) -> None:
+        size = background.level.size
+        self.id = f"plume-{detected_ns // 10**6}"
+        self.start_ns = self.end_ns = start_ns
+        self.background = background
+        self.members = np.zeros(size, np.bool_)
+        """The ions that have passed the test for a rise in this plume."""
+        self.rising = np.zeros(size, np.bool_)
+        """The members whose rise has not ended yet."""
+        self.in_other_plume = np.zeros(size, np.bool_)
+        self.height_sigmas = np.zeros(size)
+        """The peak of each member's rise, in standard deviations."""
+        self.peak, self.peak_ns = np.full(size, -np.inf), np.zeros(size, np.int64)
+        """Each ion's largest excess over the background, and its time."""
+        self.bins: list[Floats] = []
+        """The time series, in bins of the shape (3, ions + 1). Bins are merged in pairs when they run out."""
+        self.positions = np.full((size, 2), np.nan)
+        """The latitude and longitude at each ion's peak, or else the first known ones."""
+        self.wind = MeanWind()
+        self.top_sigmas, self.climbed_ns = 0.0, start_ns
+        """The height of the main ion when it last climbed clearly, and the time of that."""
+        self.plateau_sigmas, self.steady_since_ns = 0.0, start_ns
+        """The height at which the main ion stays, and since when."""
+        self.pending: list[WatchedSpectrum] = []
+        """The latest spectra, which may turn out to lie after the plume's end."""
+        self._spectra_per_bin, self._spectra_in_bin = 1, 0
+
+    def accept_pending(self) -> None:
+        """Add the pending spectra to the plume."""
+        for spectrum in self.pending:
+            self._add(spectrum)
         self.pending.clear()
 
-    def level_variance(self) -> Floats:
-        """How far the true backgrounds may lie from the footing, on average."""
+    def background_variance(self) -> Floats:
+        """Return the variance of each background as a mean over the plume, with its possible drift."""
         half_s = 0.5e-9 * (self.end_ns - self.start_ns)
-        return self.footing.variance + (self.footing.drift_per_s * half_s) ** 2
+        return self.background.variance + (self.background.drift_per_s * half_s) ** 2
 
-    def means(self, but_last: int = 0) -> tuple[Floats, Floats, Floats]:
-        """Each ion's area, its mean excess and the error of that, over all bins but the last ones."""
-        area, variance, seconds = np.sum(self.bins[: max(len(self.bins) - but_last, 1)], axis=0)[:, :-1]
+    def means(self, skip_last_bins: int = 0) -> tuple[Floats, Floats, Floats]:
+        """Return each ion's area (excess times seconds), its mean excess, and the error of that mean."""
+        bins = self.bins[: max(len(self.bins) - skip_last_bins, 1)]
+        area, variance, seconds = np.sum(bins, axis=0)[:, :TRACER_CHANNEL]
         with np.errstate(invalid="ignore", divide="ignore"):
-            return area, area / seconds, np.sqrt(variance / seconds**2 + self.level_variance())
+            return area, area / seconds, np.sqrt(variance / seconds**2 + self.background_variance())
 
-    def _add(self, moment: Moment) -> None:
-        excess = np.where(self.elsewhere, np.nan, moment.seen[0] - self.footing.level)
-        seconds = moment.duration_s
-        self.end_ns = moment.time_ns + round(seconds * 1e9)
+    def _add(self, spectrum: WatchedSpectrum) -> None:
+        excess = np.where(self.in_other_plume, np.nan, spectrum.signal - self.background.level)
+        seconds = spectrum.duration_s
+        self.end_ns = spectrum.time_ns + round(seconds * 1e9)
         higher = excess > self.peak
         np.copyto(self.peak, excess, where=higher)
-        self.peak_ns[higher] = moment.time_ns
-        latitude, longitude, speed, direction = moment.surroundings
+        self.peak_ns[higher] = spectrum.time_ns
+        latitude, longitude, speed, direction_deg = spectrum.position_and_wind
         if abs(latitude) <= 90.0 and abs(longitude) <= 360.0:
             self.positions[higher | np.isnan(self.positions[:, 0])] = latitude, longitude
-        if math.isfinite(direction):
-            length, angle = speed if speed >= 0.0 else math.nan, math.radians(direction)
-            self.wind[0] += (1.0 if math.isnan(length) else length) * math.sin(angle)
-            self.wind[1] += (1.0 if math.isnan(length) else length) * math.cos(angle)
-            self.wind[2] += 1.0
-        if 0.0 <= speed < math.inf:
-            self.wind[3] += speed
-            self.wind[4] += 1.0
+        self.wind.add(speed, direction_deg)
 
-        if not self._in_bin:
+        last, known = self._bin_for_next_spectrum(), np.isfinite(excess)
+        last[AREA, :TRACER_CHANNEL] += np.where(known, excess, 0.0) * seconds
+        last[AREA_VARIANCE, :TRACER_CHANNEL] += np.where(known, spectrum.variance, 0.0) * seconds**2
+        last[SECONDS, :TRACER_CHANNEL] += known * seconds
+        if math.isfinite(spectrum.tracer):
+            last[AREA, TRACER_CHANNEL] += spectrum.tracer * seconds
+            last[SECONDS, TRACER_CHANNEL] += seconds
+
+    def _bin_for_next_spectrum(self) -> Floats:
+        if not self._spectra_in_bin:
             if len(self.bins) == _MOST_BINS:
                 self.bins = [one + other for one, other in zip(self.bins[::2], self.bins[1::2], strict=True)]
-                self._per_bin *= 2
+                self._spectra_per_bin *= 2
             self.bins.append(np.zeros((3, self.peak.size + 1)))
-        self._in_bin = (self._in_bin + 1) % self._per_bin
-        last, known = self.bins[-1], np.isfinite(excess)
-        last[0, :-1] += np.where(known, excess, 0.0) * seconds
-        last[1, :-1] += np.where(known, moment.seen[1], 0.0) * seconds**2
-        last[2, :-1] += known * seconds
-        if math.isfinite(moment.tracer):
-            last[0, -1] += moment.tracer * seconds
-            last[2, -1] += seconds
+        self._spectra_in_bin = (self._spectra_in_bin + 1) % self._spectra_per_bin
+        return self.bins[-1]

@@ -1,4 +1,4 @@
-"""The detect stage: results in, the same results with plume events out."""
+"""The detect stage: it takes results, and returns them with the events of plumes added."""
 
 from __future__ import annotations
 
@@ -7,199 +7,169 @@ import math
 
 import numpy as np
 
-import ptrstream.detect.watch as watch
 from ptrstream._support.channel_names import match_channel
 from ptrstream._support.notices import Notices
 from ptrstream.config import Config
 from ptrstream.config.sections.chemistries import POLARITIES
 from ptrstream.config.sections.modes import CALIBRATION, ZERO
-from ptrstream.detect.attribution import read_tracers
-from ptrstream.detect.inlet import Inlet
-from ptrstream.detect.plume import Moment, Plume
-from ptrstream.detect.plume_ties import PlumeTies
-from ptrstream.detect.report import Scale, onset_event, plume_event
-from ptrstream.detect.watched import Watched
-from ptrstream.model import Event, Flag, FlagBits, Floats, Result, signal_unit
+from ptrstream.detect.chemistry_state import ChemistryState
+from ptrstream.detect.inlet import InletDetector
+from ptrstream.detect.plume import Plume, WatchedSpectrum
+from ptrstream.detect.plume_events import onset_event, plume_event
+from ptrstream.detect.tracers import read_tracers
+from ptrstream.detect.unlisted_ions import PlumeLinks
+from ptrstream.detect.watched_ions import WatchedIons
+from ptrstream.model import Event, Flag, Result
 from ptrstream.quantify.quantifier import GrossSignals
 
-_SURROUNDINGS = ("latitude", "longitude", "wind_speed", "wind_direction")
-_SUSPENDING = (Flag.SETTLING | Flag.MODE_UNKNOWN | Flag.NO_AXIS).value
+_POSITION_AND_WIND = ("latitude", "longitude", "wind_speed", "wind_direction")
+_SUSPENDING_FLAGS = (Flag.SETTLING | Flag.MODE_UNKNOWN | Flag.NO_AXIS).value
 # A few bad samples spoil one spectrum, which is no reason to end a plume.
-_SKIPPED = Flag.BAD_SAMPLES.value
-# Values before and after a change of these cannot be compared closely.
-_FOOTING = (Flag.UNCALIBRATED | Flag.SHAPE_ASSUMED).value
-_ION_FOOTING = (Flag.UNRESOLVED | Flag.OVERLAPPED).value
-_AXIS_HELD = Flag.AXIS_HELD.value
+_SKIPPING_FLAGS = Flag.BAD_SAMPLES.value
+# A gap in the data that is longer than both of these ends the open plumes.
 _GAP_S, _GAP_SPECTRA = 10.0, 3.0
-_FORGETTING_S = 4 * 3600.0
-_OVERWHELMING = 3.0
-_MOST_INLETS = 64
-
-
-class Chemistry:
-    """What is known with one reagent ion."""
-
-    def __init__(self, watched: Watched, gross: GrossSignals) -> None:
-        self.watched, self.gross = watched, gross
-        """`gross` is of the last spectrum that was watched."""
-        self.inlets: dict[str, Inlet] = {}
-        self.gas: tuple[str, Floats] | None = None
-        """The last settled mode and its rates, which may linger in the inlet."""
-        self.footing = (0, math.nan)
-        self.ion_footing: FlagBits | None = None
-        self.usual_cps = math.nan
+# The backgrounds are forgotten after this time, and when the duration of a spectrum changes by this factor.
+_FORGET_AFTER_S, _FORGET_DURATION_FACTOR = 4 * 3600.0, 2.0
+_USUAL_CPS_EVERY_SPECTRA = 16
 
 
 class DetectStage:
+    """Finds plumes, for each reagent ion and each inlet. Creating it reads the table of tracers."""
+
     def __init__(self, config: Config) -> None:
-        """Reads the table of tracers."""
         self._settings = config.plumes.model_copy(update={"tracers": None})
         self.tracers = read_tracers(config.plumes.tracers)
-        self._chemistries: dict[str, Chemistry] = {}
+        self._chemistries: dict[str, ChemistryState] = {}
         self._notices = Notices()
+        self._polarity = ""
+        """The name of an Orbitrap's second polarity while its scan is processed, and else empty."""
         self._active: dict[str, tuple[str, str]] = {}
-        """The chemistry and mode under watch in each lane. A second polarity has a lane of its own."""
-        self._lane = ""
+        """The chemistry and the mode being watched, by polarity. Polarities alternate without a pause."""
         self._channel_names: tuple[str, ...] | None = None
         self._channels: tuple[str | None, ...] = ()
-        self._held: list[Event] = []
+        """The channels of the tracer, the position and the wind."""
+        self._waiting_events: list[Event] = []
         self._last_ns = 0
-        self._ties = PlumeTies()
+        self._links = PlumeLinks()
 
     def inherit(self, old: DetectStage) -> None:
-        """Keep the backgrounds of a stage with other settings. Its open plumes end."""
-        self._held = list(old.finish())
-        self._chemistries, self._notices, self._ties = old._chemistries, old._notices, old._ties
+        """Take over the backgrounds of a stage with other settings. Its open plumes end."""
+        self._waiting_events = list(old.finish())
+        self._chemistries, self._notices, self._links = old._chemistries, old._notices, old._links
 
     def finish(self, unlisted: tuple[Event, ...] = ()) -> tuple[Event, ...]:
-        """At the end of the data: the extract stage's last events, and the plumes that are still open."""
-        events, self._held = self._held, []
-        for lane in list(self._active):
-            self._lane = lane
+        """End the open plumes at the end of the data.
+
+        Returns:
+            The extract stage's last events, `unlisted`, linked to their plumes. Then the plumes' events.
+        """
+        events, self._waiting_events = self._waiting_events, []
+        for polarity in list(self._active):
+            self._polarity = polarity
             events += self._suspend(self._last_ns)
-        return (*self._ties.tie(unlisted, events), *events)
+        return (*self._links.link(unlisted, events), *events)
 
     def process(self, result: Result, gross: GrossSignals) -> Result:
-        events, self._held = self._held, []
+        """Test one spectrum, and return its result with any events of plumes added."""
+        events, self._waiting_events = self._waiting_events, []
         if self._settings.enabled:
             events += self._watch(result, gross)
             events += self._notices.take(result.time_ns)
         self._last_ns = result.time_ns
         if not (events or result.events):
             return result
-        return dataclasses.replace(result, events=(*self._ties.tie(result.events, events), *events))
+        return dataclasses.replace(result, events=(*self._links.link(result.events, events), *events))
 
     def _watch(self, result: Result, gross: GrossSignals) -> list[Event]:
         name = result.method.basis.chemistry if result.method.basis else ""
-        if (lane := name if name in POLARITIES else "") != self._lane:
-            self._lane, self._channel_names = lane, None
+        if (polarity := name if name in POLARITIES else "") != self._polarity:
+            self._polarity, self._channel_names = polarity, None
         chemistry, events = self._chemistries.get(name), []
         if chemistry is None or chemistry.watched.method is not result.method:
-            watched = Watched(self._settings, result.method, gross.columns, self._notices)
-            if not (chemistry and _alike(chemistry, watched, gross)):
+            watched = WatchedIons(self._settings, result.method, gross.columns, self._notices)
+            if not (chemistry and chemistry.has_same_signals(watched, gross)):
                 events += self._suspend(result.time_ns)
-                chemistry = self._chemistries[name] = _carried(chemistry, watched, gross)
+                chemistry = self._chemistries[name] = ChemistryState(watched, gross, chemistry)
             chemistry.watched, self._channel_names = watched, None
         if tuple(result.channels) != self._channel_names:
-            self._bind(tuple(result.channels), chemistry.watched)
+            self._find_channels(tuple(result.channels), chemistry.watched)
         flags = int(result.flags)
-        special = flags & _SUSPENDING or result.mode in (ZERO, CALIBRATION)
-        if special or self._is_blind(result, gross, chemistry):
+        not_air = flags & _SUSPENDING_FLAGS or result.mode in (ZERO, CALIBRATION)
+        if not_air or chemistry.source_has_failed(result, gross):
             events += self._suspend(result.time_ns)
-        elif flags & _SKIPPED or not chemistry.watched.triggers:
+        elif flags & _SKIPPING_FLAGS or not chemistry.watched.triggers:
             return events
         else:
-            inlet, opened = self._inlet(name, result, gross, events)
-            self._renew(chemistry, result, gross)
+            inlet, resumed = self._select_inlet(name, result, gross, events)
+            chemistry.allow_for_new_fit(result, gross)
             chemistry.gross = gross
-            events += self._take(chemistry, inlet, result, opened)
-        if not flags & _SUSPENDING:
-            chemistry.gas = (result.mode, gross.cps)
+            events += self._test(chemistry, inlet, result, resumed)
+        if not flags & _SUSPENDING_FLAGS:
+            chemistry.last_gas = (result.mode, gross.cps)
         return events
 
-    def _is_blind(self, result: Result, gross: GrossSignals, chemistry: Chemistry) -> bool:
-        """Without calibrants or reagent ions the source is at fault, unless a plume has taken them."""
-        inlet = chemistry.inlets.get(result.mode)
-        lost_reagent = inlet is not None and inlet.reference.known and not gross.normal.scale > 0.0
-        if not (lost_reagent or int(result.flags) & _AXIS_HELD):
-            return False
-        last = chemistry.usual_cps
-        return not np.nansum(gross.cps[chemistry.watched.products]) > _OVERWHELMING * last
-
-    def _inlet(
+    def _select_inlet(
         self, name: str, result: Result, gross: GrossSignals, events: list[Event]
-    ) -> tuple[Inlet, bool]:
-        """Also whether the watch on it begins anew."""
+    ) -> tuple[InletDetector, bool]:
+        """Return the detector of this spectrum's inlet, and whether it starts or resumes after a pause.
+
+        In that case the open plumes end, and their events are appended to `events`.
+        """
         chemistry = self._chemistries[name]
         inlet, duration_s = chemistry.inlets.get(result.mode), float(result.duration_s)
         since_s = (result.time_ns - inlet.last_ns) * 1e-9 if inlet and inlet.last_ns is not None else 0.0
-        void = (
+        start_anew = (
             inlet is None
-            or not -duration_s <= since_s < _FORGETTING_S
-            or not 0.5 < duration_s / inlet.duration_s < 2.0
-            or (gross.normal.scale > 0.0 and not inlet.reference.known)
+            or not -duration_s <= since_s < _FORGET_AFTER_S
+            or not 1.0 / _FORGET_DURATION_FACTOR < duration_s / inlet.duration_s < _FORGET_DURATION_FACTOR
+            # So far its backgrounds are in plain cps, and from now on the signals are normalised.
+            or (gross.normalisation.scale > 0.0 and not inlet.reference.known)
         )
-        opened = (
-            void
-            or self._active.get(self._lane) != (name, result.mode)
+        resumed = (
+            start_anew
+            or self._active.get(self._polarity) != (name, result.mode)
             or since_s > max(_GAP_S, _GAP_SPECTRA * duration_s)
         )
-        if opened:
+        if resumed:
             events += self._suspend(result.time_ns)
-            self._active[self._lane] = (name, result.mode)
-        if void or inlet is None:
-            if len(chemistry.inlets) >= _MOST_INLETS:
-                del chemistry.inlets[next(iter(chemistry.inlets))]
-            watched = chemistry.watched
-            inlet = chemistry.inlets[result.mode] = Inlet(watched.places.size, watched.triggers, duration_s)
-        return inlet, opened
+            self._active[self._polarity] = (name, result.mode)
+        if start_anew or inlet is None:
+            inlet = chemistry.new_inlet(result.mode, duration_s)
+        return inlet, resumed
 
-    def _renew(self, chemistry: Chemistry, result: Result, gross: GrossSignals) -> None:
-        """Doubt the backgrounds that the engine's own learning may just have moved."""
-        watched, last = chemistry.watched, chemistry.gross
-        footing = (int(result.flags) & _FOOTING, result.instrument.get("resolution", 0.0))
-        recalibrated = bool(gross.columns.terms) and gross.response is not last.response
-        if footing == chemistry.footing and not recalibrated:
-            return
-        ion_footing = result.ion_flags[watched.places] & np.uint32(_ION_FOOTING)
-        (old_flags, old_resolution), old_ions = chemistry.footing, chemistry.ion_footing
-        chemistry.footing, chemistry.ion_footing = footing, ion_footing
-        if old_ions is None:
-            return
-        change = abs(footing[1] / old_resolution - 1.0) if old_resolution and footing[1] else 0.0
-        share = 0.3 if footing[0] != old_flags else min(0.5 * change, 0.05)
-        # The smaller of two spectra, so that a plume's own first one does not hide it.
-        cps = np.nan_to_num(np.fmin(gross.cps, last.cps))
-        own, beside = np.abs(cps[watched.places]), watched.beside(cps)
-        moved = share * own + (share + 0.001) * beside + (ion_footing != old_ions) * 0.3 * (own + beside)
-        if recalibrated and not np.array_equal(
-            gross.response.sensitivities.factors, last.response.sensitivities.factors
-        ):
-            moved += np.isin(watched.places, list(gross.columns.terms)) * own
-        for inlet in chemistry.inlets.values():
-            inlet.state[:, watch.DOUBT] += (moved / inlet.reference.total) ** 2
-
-    def _take(self, chemistry: Chemistry, inlet: Inlet, result: Result, opened: bool) -> list[Event]:
+    def _test(
+        self, chemistry: ChemistryState, inlet: InletDetector, result: Result, resumed: bool
+    ) -> list[Event]:
         watched, gross, reference = chemistry.watched, chemistry.gross, inlet.reference
-        missed_s = max((result.time_ns - inlet.last_ns) * 1e-9, 0.0) if opened and inlet.last_ns else 0.0
-        if fall := reference.follow(gross.normal, result.duration_s, missed_s, bool(inlet.plumes)):
-            # Not all of an ion's signal goes with the reagent.
-            inlet.state[:, watch.DOUBT] += (fall * inlet.state[:, watch.LEVEL]) ** 2
-        divisor, signal, error = watched.normalised(gross.cps, gross.cps_err, reference)
-        if opened:
-            mode, before = chemistry.gas or (result.mode, gross.cps)
-            inlet.resume(missed_s, None if mode == result.mode else before[watched.places] / divisor)
-        if not inlet.plumes and (opened or not result.seq % 16):
-            chemistry.usual_cps = float(np.nansum(gross.cps[watched.products]))
-        tracer, *surroundings = (result.channels[name] if name else math.nan for name in self._channels)
-        seen = np.empty((3, watched.places.size), np.float32)
-        moment = Moment(result.time_ns, float(result.duration_s), seen, tracer, tuple(surroundings))
-        ended, begun = inlet.take(moment, signal, error, self._settings.step_s)
-        if reference.low and inlet.plumes:
+        normalisation = gross.normalisation
+        pause_s = max((result.time_ns - inlet.last_ns) * 1e-9, 0.0) if resumed and inlet.last_ns else 0.0
+        if fall := reference.update(normalisation, result.duration_s, pause_s, bool(inlet.plumes)):
+            # Not all of an ion's signal falls with the reagent signal.
+            inlet.states["extra_variance"] += (fall * inlet.states["background"]) ** 2
+        divisor, signal, error = watched.normalise(gross.cps, gross.cps_err, reference)
+        if resumed:
+            last_mode, last_cps = chemistry.last_gas or (result.mode, gross.cps)
+            inlet.resume(pause_s, None if last_mode == result.mode else last_cps[watched.indices] / divisor)
+        if not inlet.plumes and (resumed or not result.seq % _USUAL_CPS_EVERY_SPECTRA):
+            chemistry.usual_cps = watched.product_cps(gross.cps)
+        tracer, *position_and_wind = (result.channels[name] if name else math.nan for name in self._channels)
+        size = watched.indices.size
+        spectrum = WatchedSpectrum(
+            result.time_ns,
+            float(result.duration_s),
+            np.empty(size, np.float32),
+            np.empty(size, np.float32),
+            np.empty(size, np.float32),
+            tracer,
+            tuple(position_and_wind),
+        )
+        ended, begun = inlet.update(spectrum, signal, error, self._settings.step_s)
+        if reference.source_is_weak and inlet.plumes:
             # The test divides by the usual reagent signal, but a plume's size needs the one that is left.
-            normal = gross.normal
-            gain = divisor * normal.scale / (1.0 + watched.weights * normal.clusters)
-            seen[0] *= np.where(np.isfinite(gain), gain, 1.0)
+            correction = (
+                divisor * normalisation.scale / (1.0 + watched.cluster_weights * normalisation.clusters)
+            )
+            spectrum.signal[:] *= np.where(np.isfinite(correction), correction, 1.0)
         events = [
             self._report(chemistry, inlet, result.mode, plume, how, result.time_ns) for plume, how in ended
         ]
@@ -208,29 +178,22 @@ class DetectStage:
         return events
 
     def _suspend(self, time_ns: int) -> list[Event]:
-        if self._lane not in self._active:
+        """Stop watching in the present polarity, and return the events of the plumes that this ends."""
+        if self._polarity not in self._active:
             return []
-        name, mode = self._active.pop(self._lane)
+        name, mode = self._active.pop(self._polarity)
         chemistry = self._chemistries[name]
         inlet = chemistry.inlets[mode]
         return [self._report(chemistry, inlet, mode, plume, how, time_ns) for plume, how in inlet.interrupt()]
 
     def _report(
-        self, chemistry: Chemistry, inlet: Inlet, mode: str, plume: Plume, how: str, time_ns: int
+        self, chemistry: ChemistryState, inlet: InletDetector, mode: str, plume: Plume, how: str, time_ns: int
     ) -> Event:
-        watched, reference = chemistry.watched, inlet.reference
-        per_ncps, zero = (values[watched.places] for values in chemistry.gross.to_ppb())
-        in_ppb = np.isfinite(per_ncps * zero) & reference.known
-        divisor, _, _ = watched.normalised(chemistry.gross.cps, chemistry.gross.cps_err, reference)
-        factor, unit = np.where(in_ppb, per_ncps, divisor), signal_unit(chemistry.gross.columns.counted)
-        scale = Scale(watched.ions, factor, np.where(in_ppb, zero, 0.0), in_ppb, unit)
-        return plume_event(
-            *(plume, time_ns, mode, how, scale),
-            tracer=watched.tracer if watched.tracer is not None else self._channels[0],
-            tracers=self.tracers,
-        )
+        conversion, ion = chemistry.unit_conversion(inlet), chemistry.watched.tracer
+        tracer = self._channels[0] if ion is None else ion
+        return plume_event(plume, time_ns, mode, how, conversion, tracer=tracer, tracers=self.tracers)
 
-    def _bind(self, names: tuple[str, ...], watched: Watched) -> None:
+    def _find_channels(self, names: tuple[str, ...], watched: WatchedIons) -> None:
         wanted = self._settings.tracer if watched.tracer is None else None
         tracer = match_channel(wanted, names) if wanted else None
         if wanted and tracer is None:
@@ -240,34 +203,5 @@ class DetectStage:
                     "until it is, ratios are to the strongest ion"
                 ]
             )
-        self._channels = (tracer, *(match_channel(name, names) for name in _SURROUNDINGS))
+        self._channels = (tracer, *(match_channel(name, names) for name in _POSITION_AND_WIND))
         self._channel_names = names
-
-
-def _alike(old: Chemistry, watched: Watched, gross: GrossSignals) -> bool:
-    """Whether a new method leaves the watched signals as they were, as a new rate constant does."""
-    return (
-        old.gross.normalisation == gross.normalisation
-        and old.watched.triggers == watched.triggers
-        and old.watched.method.settings == watched.method.settings
-        and np.array_equal(old.gross.columns.mz, gross.columns.mz)
-        and np.array_equal(old.watched.places, watched.places)
-        and np.array_equal(old.watched.weights, watched.weights)
-        and [ion.transmission for ion in old.watched.ions] == [ion.transmission for ion in watched.ions]
-    )
-
-
-def _carried(old: Chemistry | None, watched: Watched, gross: GrossSignals) -> Chemistry:
-    """The ions that stay keep their noise. Their level is in doubt, as other settings may have moved it."""
-    new = Chemistry(watched, gross)
-    if old is None or old.gross.normalisation != gross.normalisation:
-        return new
-    rows = {(ion.name, ion.mz): row for row, ion in enumerate(old.watched.ions)}
-    for mode, was in old.inlets.items():
-        inlet = new.inlets[mode] = Inlet(watched.places.size, watched.triggers, was.duration_s)
-        inlet.reference, inlet.last_ns = was.reference, was.last_ns
-        for row, ion in enumerate(watched.ions):
-            if (ion.name, ion.mz) in rows:
-                inlet.state[row] = was.state[rows[ion.name, ion.mz]]
-        inlet.state[:, watch.DOUBT] += inlet.state[:, watch.LEVEL] ** 2
-    return new

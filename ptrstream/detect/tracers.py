@@ -1,4 +1,4 @@
-"""The table of tracers: which ions speak for and against each source."""
+"""Read the table of tracers, which says which ions speak for and against each source of plumes."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,20 +26,23 @@ _COLUMNS = (*_NEEDED, "compound", "min_ratio")
 
 @dataclass(frozen=True, slots=True)
 class Tracer:
+    """One row of the table: the role of one ion for one source."""
+
     source: str
     compound: str
     ion: str
     mz: float
     role: str
     min_ratio: float
-    """The least rise that counts: to the plume's strongest ion, or for `against` to the source's."""
+    """The least rise that counts, relative to the plume's strongest ion. For the role ``against``, it is
+    relative to the source's own strongest marker or tracer."""
 
 
 Tracers = tuple[Tracer, ...]
 
 
 def read_tracers(path: Path | None) -> Tracers:
-    """The table in a CSV file, or the built-in one for None. A fault raises a one-line `ConfigError`."""
+    """Read a CSV file of tracers, or the built-in one for None. A fault raises a one-line `ConfigError`."""
     path = path or BUILT_IN
     data = read_bytes(path, _MAX_TABLE_MB)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -64,12 +67,12 @@ def read_tracers(path: Path | None) -> Tracers:
 
 
 def name_key(name: str) -> str:
-    """The same for ``C8 aromatics`` and ``c8_aromatics``."""
+    """Return a form of the name for comparing, the same for ``C8 aromatics`` and ``c8_aromatics``."""
     return "_".join(name.casefold().replace("-", " ").replace("_", " ").split())
 
 
 def _rows(text: str, path: Path) -> list[tuple[int, dict[str, str]]]:
-    """The line and the cells, by column, of each row below the header."""
+    """Return the line number and the cells, by column, of each row below the header."""
     delimiter, header_line, header = _header(text, path)
     for column in _COLUMNS:
         if header.count(column) > 1:
@@ -97,6 +100,7 @@ def _rows(text: str, path: Path) -> list[tuple[int, dict[str, str]]]:
 
 
 def _header(text: str, path: Path) -> tuple[str, int, list[str]]:
+    """Return the delimiter, the line number of the header, and the names of the columns."""
     for delimiter in ",;\t|":
         with suppress(ConfigError):
             for line, cells in islice(split_rows(text[:100_000], delimiter, path), MAX_TITLE_ROWS):

@@ -1,4 +1,4 @@
-"""Tell which reagent ion the instrument runs on, and whether it has settled since the last switch."""
+"""Find which reagent ion the instrument runs on, and whether it has settled since the last switch."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from ptrstream.model import NO_FLAGS, Event, Flag, Setup
 
 
 def stated_ion(setup: Setup) -> str | None:
-    """The reagent ion of the instrument's own primary-ion setting."""
+    """Return the reagent ion of the instrument's own primary-ion setting, if it has one."""
     return reagent_ion(setup.reagents[0].mz) if setup.reagents and setup.polarity > 0 else None
 
 
 class ChemistrySwitch:
-    """A chemistry goes by its name; that of the config's main sections is ``""``."""
+    """Follows the chemistry: a reagent ion with its settings. That of the main sections is named ``""``."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
@@ -31,13 +31,17 @@ class ChemistrySwitch:
         self._settling_ns = (0, 0)
 
     def inherit(self, old: ChemistrySwitch) -> None:
+        """Carry on with the chemistry and the settling time of `old`, if the new config still has it."""
         if old._current in self._config.by_chemistry():
             self._current, self._settling_ns = old._current, old._settling_ns
 
-    def tell(
+    def update(
         self, time_ns: int, channels: Mapping[str, float], stated: str | None
     ) -> tuple[str, Flag, tuple[Event, ...]]:
-        """`stated` is the reagent ion, or the chemistry, that the data themselves name."""
+        """Return the chemistry of the next spectrum, its flags, and the event of any switch.
+
+        `stated` is the reagent ion, or the chemistry, that the data themselves name.
+        """
         name, flags = self._choose(time_ns, channels, stated)
         events = self._notices.take(time_ns)
         if name != self._current and self._current is not None:
@@ -50,6 +54,8 @@ class ChemistrySwitch:
         if self._settling_ns[0] <= time_ns < self._settling_ns[1]:
             flags |= Flag.SETTLING
         return name, flags, events
+
+    tell = update
 
     def _choose(self, time_ns: int, channels: Mapping[str, float], stated: str | None) -> tuple[str, Flag]:
         chemistries = self._config.chemistries

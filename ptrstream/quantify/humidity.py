@@ -1,4 +1,4 @@
-"""The sample's humidity: the user's channel, else the water cluster over H3O+ (Yuan 2017, Sect. 2.4.1)."""
+"""Read the sample's humidity."""
 
 from __future__ import annotations
 
@@ -13,16 +13,20 @@ from ptrstream.model import Signals
 _SMOOTHING_S = 10.0
 
 
-class Humidity:
+class HumidityReader:
+    """Reads the user's channel, else the smoothed ratio of water cluster to H3O+ (Yuan 2017, Sect. 2.4.1)."""
+
     def __init__(self) -> None:
         self._channel: str | None = None
         self._cluster_ratio = math.nan
 
-    def bind(self, config: Config, channel_names: Iterable[str], notices: Notices) -> None:
+    def find_channel(self, config: Config, channel_names: Iterable[str], notices: Notices) -> None:
+        """Look up the configured channel. Call this whenever the channels change."""
         wanted = config.humidity.channel
         self._channel = wanted and require_channel(wanted, "humidity.channel", channel_names, notices)
 
     def read(self, signals: Signals, cluster_ratio: float | None) -> float:
+        """Return the humidity, in the channel's own unit or as a cluster ratio. NaN if it is unknown."""
         if self._channel:
             return signals.channels.get(self._channel, math.nan)
         if cluster_ratio is not None and math.isfinite(cluster_ratio):

@@ -1,4 +1,4 @@
-"""The water cluster, O2+ and NO+ relative to H3O+, which tell the health of the ion source."""
+"""The water cluster, O2+ and NO+ relative to H3O+, which show the health of the ion source."""
 
 from __future__ import annotations
 
@@ -10,16 +10,18 @@ from ptrstream.chem.source_ions import SOURCE_IONS
 from ptrstream.quantify.transmission import transmission
 
 
-class Purity:
+class SourcePurity:
+    """Computes the ratios of the source ions. `points` are those of the transmission curve."""
+
     def __init__(self, points: Sequence[tuple[float, float]]) -> None:
-        passed = transmission(points, np.array([ion.mz for ion in SOURCE_IONS]), nominal=True).tolist()
+        transmissions = transmission(points, np.array([ion.mz for ion in SOURCE_IONS]), nominal=True).tolist()
         self._scales = [
-            (f"{ion.key}_cps", f"{ion.key}_ratio", ion.factor / share)
-            for ion, share in zip(SOURCE_IONS, passed, strict=True)
+            (f"{ion.key}_cps", f"{ion.key}_ratio", ion.factor / own)
+            for ion, own in zip(SOURCE_IONS, transmissions, strict=True)
         ]
 
     def ratios(self, instrument: Mapping[str, float]) -> dict[str, float]:
-        """From the rates that the extractor gives as ``KEY_cps``, corrected for transmission."""
+        """Return each ``KEY_ratio``, corrected for transmission, from the extract stage's ``KEY_cps``."""
         (primary, _, scale), *others = self._scales
         hydronium = instrument.get(primary, 0.0) * scale
         if not hydronium > 0.0:

@@ -32,12 +32,14 @@ _USUAL_NAMES = {
 
 
 def number_density(pressure_mbar: float, temperature_c: float) -> float:
-    """Molecules per cm3."""
+    """Return the number of molecules per cm3."""
     return pressure_mbar * 1e-4 / (_BOLTZMANN * (temperature_c + 273.15))
 
 
 @dataclass(frozen=True, slots=True)
-class Conditions:
+class DriftConditions:
+    """The state of the drift tube. `reduced_mobility` is that of the reagent ion, in cm2/(V s)."""
+
     length_cm: float
     pressure_mbar: float
     temperature_c: float
@@ -50,13 +52,13 @@ class Conditions:
 
     @property
     def reaction_time_s(self) -> float:
-        """Taipale 2008, Eq. 2."""
+        """The time that a reagent ion needs to cross the drift tube (Taipale 2008, Eq. 2)."""
         speed = self.reduced_mobility * number_density(1013.25, 0.0) * self.e_n_td * _TOWNSEND_V_CM2
         return self.length_cm / speed
 
 
 def find_channels(stated: Iterable[tuple[str, str]], channel_names: Iterable[str]) -> dict[str, str]:
-    """The channel of each reactor quantity that the instrument records: as `stated`, or by its name."""
+    """Return the channel of each reactor quantity that is recorded: as `stated`, or by its usual name."""
     names = list(channel_names)
     found = {quantity: name for quantity, name in stated if name in names}
     for quantity, pattern in _USUAL_NAMES.items():
@@ -67,7 +69,7 @@ def find_channels(stated: Iterable[tuple[str, str]], channel_names: Iterable[str
 
 
 class Reactor:
-    """Holds for one set of channel names."""
+    """Reads the drift tube's conditions from the config and the channels. It serves one set of channels."""
 
     def __init__(
         self,
@@ -90,19 +92,19 @@ class Reactor:
         self._read_from = [
             name for name in (*self._recorded.values(), *self._given.values()) if isinstance(name, str)
         ]
-        self._last: tuple[list[float | None], tuple[Conditions | None, dict[str, float]]] | None = None
+        self._last: tuple[list[float | None], tuple[DriftConditions | None, dict[str, float]]] | None = None
         self.has_pressure = "pressure_mbar" in known
         keys = ", ".join(missing_keys(known))
         self.missing = [f"no ppb from kinetics, only cps: set {keys} in the config"] if keys else []
 
-    def read(self, channels: Mapping[str, float]) -> tuple[Conditions | None, dict[str, float]]:
-        """The conditions, if they can be told, and every quantity that is known."""
+    def read(self, channels: Mapping[str, float]) -> tuple[DriftConditions | None, dict[str, float]]:
+        """Return the conditions, or None if they are incomplete, and every quantity that is known."""
         readings = [channels.get(name) for name in self._read_from]
         if self._last is None or readings != self._last[0]:
             self._last = (readings, self._derive(channels))
         return self._last[1]
 
-    def _derive(self, channels: Mapping[str, float]) -> tuple[Conditions | None, dict[str, float]]:
+    def _derive(self, channels: Mapping[str, float]) -> tuple[DriftConditions | None, dict[str, float]]:
         recorded = _values(self._recorded, channels)
         values = {key: value for key, value in recorded.items() if key not in self._given}
         values |= _values(self._given, channels)
@@ -120,7 +122,7 @@ class Reactor:
                 values["e_n_td"] = values["voltage_v"] / values["length_cm"] / density / _TOWNSEND_V_CM2
         if "e_n_td" not in values:
             return None, values
-        conditions = Conditions(
+        conditions = DriftConditions(
             values["length_cm"],
             values["pressure_mbar"],
             values["temperature_c"],
@@ -132,7 +134,7 @@ class Reactor:
 
 
 def missing_keys(known: Iterable[str]) -> list[str]:
-    """The config keys that kinetics still needs. Any two of length, voltage and E/N give the third."""
+    """Return the config keys that kinetics still needs. Any two of length, voltage and E/N give the third."""
     known = set(known)
     field = [key for key in ("length_cm", "voltage_v") if key not in known]
     if "e_n_td" in known:

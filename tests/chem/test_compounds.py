@@ -59,7 +59,7 @@ def test_no_rate_constant_without_a_source():
 
 
 def test_the_manual_shows_the_list():
-    manual = (Path(__file__).parents[2] / "docs/guide/peak-lists.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/reference/built-in-ions.md").read_text(encoding="utf-8")
     for peak in built_in_peaks():
         k = f"{known[0]:.2f}" if (known := rate_constant(peak.ion)) else ""
         assert f"| {peak.name} | {peak.ion} | {peak.mz:.4f} | {k} |" in manual

@@ -89,7 +89,7 @@ def test_a_rise_within_the_noise_is_no_evidence():
     assert source("d5_siloxane 1 ethanol 5", errors={"d5_siloxane": 0.5})["name"] == "unknown"
 
 
-def test_two_sources_at_once_are_both_told():
+def test_two_sources_at_once_are_both_reported():
     answer = source("benzene 3 toluene 6 d5_siloxane 1")
     assert answer["name"] == "unknown"
     assert [line.split(":")[0] for line in answer["evidence"][1:]] == [

@@ -72,7 +72,7 @@ def test_a_plume_that_uses_up_the_reagent_is_a_plume():
 
 
 @pytest.mark.parametrize("kind", ["adc", "tdc"])
-def test_learning_the_peak_shape_makes_no_plume_beside_a_large_peak(kind):
+def test_fitting_the_peak_shape_makes_no_plume_beside_a_large_peak(kind):
     ions = [*AIR, {"mz": 59.013, "cps": 100}, {"mz": 59.073, "cps": 30}, {"mz": 69.034, "cps": 50}]
     ions[2] = {**ions[2], "cps": 10_000 if kind == "tdc" else 300_000}
     assert run(scenario(ions, spectra=140, detector={"kind": kind})).events("plume_onset") == []

@@ -24,9 +24,9 @@ def car(spectra=200):
     return cps
 
 
-@pytest.mark.parametrize(("level", "restless", "least"), [(1_000, 0.0, 0.99), (10_000, 0.1, 0.95)])
-def test_five_sigma_plumes_are_told_within_three_spectra(level, restless, least):
-    assert announced(level, 100, 1, restless) >= least
+@pytest.mark.parametrize(("level", "slow_noise", "least"), [(1_000, 0.0, 0.99), (10_000, 0.1, 0.95)])
+def test_five_sigma_plumes_are_reported_within_three_spectra(level, slow_noise, least):
+    assert announced(level, 100, 1, slow_noise) >= least
 
 
 def test_ions_that_rise_together_are_one_plume_of_the_true_size():
@@ -92,9 +92,9 @@ def test_a_tracer_that_did_not_rise_gives_no_ratio():
     assert {ion["ratio"] for ion in plume["ions"].values()} == {None}
 
 
-def test_names_that_are_not_in_the_data_are_told_once():
-    told = [event.message for _, event in events(steady(20), engine(ions=["benzen"], tracer="CO"))]
-    assert [message.split(",")[0] for message in told] == [
+def test_names_that_are_not_in_the_data_are_reported_once():
+    messages = [event.message for _, event in events(steady(20), engine(ions=["benzen"], tracer="CO"))]
+    assert [message.split(",")[0] for message in messages] == [
         "plumes.ions names 'benzen'",
         "plumes.tracer names 'CO'",
     ]
@@ -165,7 +165,7 @@ def test_a_saved_state_carries_on_with_the_same_events(cut):
     assert before + feed(second, rows[cut:]) == feed(engine(), rows)
 
 
-def test_new_settings_end_an_open_plume_and_keep_what_was_learnt():
+def test_new_settings_end_an_open_plume_and_keep_the_backgrounds():
     cps = car()
     cps[150:160, BENZENE] += 200
     rows, old, new = list(signals(cps)), engine(), engine(ions=["benzene", "acetone"])

@@ -4,8 +4,9 @@ import json
 
 import pytest
 
-from ptrstream.campaign.process.run import BatchRun
+from ptrstream.campaign.process.run import BatchRun, ProcessOptions
 from ptrstream.chem.compounds import built_in_peaks
+from ptrstream.cli.progress import Progress
 from ptrstream.config import Config
 from ptrstream.engine import Engine
 from ptrstream.formats.files import open_file
@@ -16,9 +17,8 @@ FILES = [("breath", 2), ("culture-1", 1), ("culture-2", 1)]
 @pytest.mark.parametrize(("name", "count"), FILES)
 def test_process_writes_them_without_a_config(real_data, tmp_path, name, count):
     out = tmp_path / "events.jsonl"
-    assert BatchRun(None, None, None, False).write(
-        [real_data / f"ionicon-{name}.h5"], tmp_path / "o.csv", out
-    )
+    run = BatchRun(ProcessOptions(tmp_path / "o.csv", events=out), Progress())
+    assert run.write([real_data / f"ionicon-{name}.h5"])
     events = map(json.loads, out.read_text(encoding="utf-8").splitlines())
     assert [next(iter(e["ions"])) for e in events if e["type"] == "plume"] == ["(C3H6O)H+"] * count
 

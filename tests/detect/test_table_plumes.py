@@ -5,7 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from ptrstream.campaign.process.run import BatchRun
+from ptrstream.campaign.process.run import BatchRun, ProcessOptions
+from ptrstream.cli.progress import Progress
 from tests.support.plume_air import at, engine, signals, steady
 
 
@@ -15,7 +16,9 @@ def test_a_plume_that_is_open_when_a_table_ends_is_written(tmp_path):
     lines = ["time,m21,m39,m79,m93", *(",".join([at(k), *map(str, row)]) for k, row in enumerate(counts))]
     (tmp_path / "rates.csv").write_text("\n".join(lines) + "\n", encoding="utf-8")
     out = tmp_path / "events.jsonl"
-    assert BatchRun(None, None, None, False).write([tmp_path / "rates.csv"], tmp_path / "o.csv", out)
+    assert BatchRun(ProcessOptions(tmp_path / "o.csv", events=out), Progress()).write(
+        [tmp_path / "rates.csv"]
+    )
     events = map(json.loads, out.read_text(encoding="utf-8").splitlines())
     (plume,) = (event for event in events if event["type"] == "plume")
     assert (plume["start"], plume["end"], plume["ended"]) == (at(100), at(120), "interrupted")
@@ -23,7 +26,7 @@ def test_a_plume_that_is_open_when_a_table_ends_is_written(tmp_path):
 
 
 def test_the_reagent_columns_give_the_cluster_ratio():
-    stage = engine()._quantification
-    ratios = [stage.process(row).result.instrument["cluster_ratio"] for row in signals(steady(100))]
+    stages = engine()
+    ratios = [stages.process_signals(row).instrument["cluster_ratio"] for row in signals(steady(100))]
     duty_cycle = np.sqrt(39 / 21)
     assert np.mean(ratios) == pytest.approx(800 * 243 / (10_000 * 487) / duty_cycle, rel=0.02)

@@ -64,7 +64,7 @@ def test_three_columns_are_enough(tmp_path):
         pytest.param(HEADER + "sea,C2H7S+,marker\n" * 1001, "limit of 1000 tracers", id="long"),
     ],
 )
-def test_a_fault_is_told_in_one_line(tmp_path, text, message):
+def test_a_fault_is_reported_in_one_line(tmp_path, text, message):
     with pytest.raises(ConfigError, match=message) as caught:
         read(tmp_path, text)
     assert "mine.csv" in str(caught.value)

@@ -79,7 +79,7 @@ def test_a_background_that_follows_humidity(humidity):
     )
 
 
-def test_a_zero_that_never_settles_is_told_and_the_last_one_kept():
+def test_a_zero_that_never_settles_is_reported_and_the_last_one_kept():
     done = run_signals(scene(valves=zeros() + zeros(6, 100)), CONFIG)
     assert (len(done.events("zero")), len(done.events("zero_rejected"))) == (1, 1)
     assert abs(done.error("acetone", slice(115, None))) < 0.01

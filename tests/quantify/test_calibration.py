@@ -162,7 +162,7 @@ def test_a_retuned_reactor_flags_the_old_sensitivities():
     assert [bool(done.results[row].ion_flags[1] & Flag.NO_CALIBRATION) for row in (49, 50)] == [False, True]
 
 
-def test_what_is_under_way_at_the_end_of_the_data_can_be_had():
+def test_what_is_under_way_at_the_end_of_the_data_is_evaluated():
     stage = Quantifier(Config.model_validate(CONFIG), False)
     assert stage.finish() == ()
     run_signals(cycles(1, spectra=35), stage=stage)
@@ -220,7 +220,7 @@ def test_a_calibration_without_a_pressure_does_not_serve_with_one():
     scene = cycles(1, stored={"reactor": False})
     assert worst(run_signals(scene, stage=old._quantification)) < 0.01
     carry_over(old, new)
-    assert np.isnan(new._quantification.process(Instrument(scene).signals(59)[0]).result.ppb).all()
+    assert np.isnan(new.process_signals(Instrument(scene).signals(59)[0]).ppb).all()
 
 
 @pytest.mark.parametrize("settings", [{}, {"efficiency": 1.3, "stored_is_wrong": True}])

@@ -11,7 +11,7 @@ from ptrstream._support import snapshot
 from ptrstream._support.notices import Notices
 from ptrstream.config import Config
 from ptrstream.model import Basis, Origin, Peak, Reagent
-from ptrstream.quantify.columns import Columns
+from ptrstream.quantify.columns import ResultColumns
 from ptrstream.quantify.sensitivity.collision_rate import collision_rate
 from tests.benchmarks.left_out import root
 from tests.support.drift_tube import PER_K, Bench, peak
@@ -114,7 +114,7 @@ def test_formaldehyde_follows_the_humidity():
             1, rel=0.001
         )
     assert math.isnan(bench.measure({"formaldehyde": 4.0}, H2O=math.nan)["formaldehyde"])
-    assert bench.told("humidity is unknown")
+    assert bench.has_message("humidity is unknown")
 
 
 @pytest.mark.parametrize("more", [{"subtract": {"nonesuch": 1.0}}, {"fragments": {"nonesuch": 1.0}}])
@@ -123,7 +123,7 @@ def test_a_compound_that_lacks_a_term_is_empty(more):
     ppb = bench.measure({"isoprene": 10.0, "toluene": 10.0})
     assert math.isnan(ppb["isoprene"])
     assert ppb["toluene"] > 0.0
-    assert bench.told("'nonesuch'")
+    assert bench.has_message("'nonesuch'")
 
 
 def test_an_ion_named_twice_counts_once():
@@ -210,14 +210,14 @@ def test_estimates_are_the_ptr_librarys_collision_rates(molecule, k):
 
 def columns_k(peaks, *, own_table=False, like_vendor=False, **settings):
     basis = Basis(tuple(peaks), (Reagent(21.022, 487.0),), own_table=own_table)
-    columns = Columns(Config.model_validate(settings), basis, None, like_vendor, Notices())
+    columns = ResultColumns(Config.model_validate(settings), basis, None, like_vendor, Notices())
     return [(ion.k, ion.k_source == "assumed") for ion in columns.ions]
 
 
 @pytest.mark.parametrize(
     "keys", [{"fraction": 0.5}, {"fragments": {"C6H9+": 1.0}}, {"ions": ["monoterpenes", "m81"]}]
 )
-def test_monoterpenes_stay_flagged_until_their_fragments_are_told(keys):
+def test_monoterpenes_stay_flagged_until_their_fragments_are_given(keys):
     peaks = [Peak("monoterpenes", 137.13248, "C10H17+"), Peak("m81", 81.06988, "C6H9+")]
     assert columns_k(peaks)[0] == (2.0, True)
     assert columns_k(peaks, compounds=[{"name": "monoterpenes"} | keys])[0] == (2.6, False)

@@ -83,7 +83,7 @@ def test_a_standard_off_the_curve_is_left_out_by_name_or_by_itself(exclude):
     curve = bench.calibrate(true)
     assert curve["excluded"] == ["m73"]
     assert curve["residuals"]["m73"] == pytest.approx(1 / 0.6 - 1, abs=0.02)
-    assert bench.told("'m73' is too far off") == (not exclude)
+    assert bench.has_message("'m73' is too far off") == (not exclude)
     assert list(bench.measure(true).values()) == pytest.approx([1.0] * len(PEAKS), rel=0.01)
 
 
@@ -132,7 +132,7 @@ def test_standards_of_unknown_k_say_nothing_of_a_known_one():
     ppb = bench.measure({"b": 3.0 * PER_K, "c": 2.0 * PER_K})
     assert (ppb["b"], ppb["c"]) == pytest.approx((1.0, 1.0), rel=0.01)
     assert (bench.origin("b"), bench.origin("c")) == (Origin.ASSUMED_K, Origin.KINETICS)
-    assert bench.told("no standard has a known k")
+    assert bench.has_message("no standard has a known k")
 
 
 @pytest.mark.parametrize(
@@ -143,10 +143,10 @@ def test_standards_of_unknown_k_say_nothing_of_a_known_one():
         ({"sensitivity": {"exclude": list(STANDARD["ppb"])}}, "every standard is excluded"),
     ],
 )
-def test_the_user_is_told_why_there_is_no_curve(settings, words):
+def test_a_notice_says_why_there_is_no_curve(settings, words):
     bench = Bench(PEAKS, standard=STANDARD, **settings)
     bench.calibrate(rates())
-    assert bench.told(words)
+    assert bench.has_message(words)
     assert bench.origin("m33") == Origin.STANDARD
     assert bench.origin("m87") != Origin.CURVE
 

@@ -3,7 +3,7 @@ import pytest
 
 from ptrstream import Config
 from ptrstream.model import Basis, Flag, Origin, Peak, Reagent, Signals
-from ptrstream.quantify.own_reagent import OwnReagent
+from ptrstream.quantify.intensity_reagent import IntensityReagent
 from ptrstream.quantify.quantifier import Quantifier
 
 PEAKS = (Peak("given", 201.0153, "C6H5N2O6-", sensitivity=2e5), Peak("other", 308.0623, "C10H14NO10-", k=2.0))
@@ -37,6 +37,6 @@ def test_a_reagent_ion_is_lost_only_if_one_is_named(reagents, read, lost):
 
 
 def test_the_reagents_error_is_its_scatter_whatever_the_steps():
-    reagent, values = OwnReagent(), np.random.default_rng(0).normal(1e6, 2e4, 400)
+    reagent, values = IntensityReagent(), np.random.default_rng(0).normal(1e6, 2e4, 400)
     values[300:] /= 3
     assert [reagent.add(value, 10.0) for value in values][-1][1] == pytest.approx(0.02, rel=0.3)

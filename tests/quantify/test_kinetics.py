@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.interpolate import PchipInterpolator
 
 from ptrstream._support.notices import Notices
 from ptrstream.config import Config
 from ptrstream.model import Flag, Peak
 from ptrstream.quantify.reactor import Reactor
-from ptrstream.quantify.reagent import ReagentAverage
+from ptrstream.quantify.reagent import ReagentAverage, ReagentSum
 from ptrstream.quantify.transmission import pchip, transmission
 from tests.support.simulated import run, scenario
 
@@ -48,12 +47,16 @@ def test_a_pressure_that_cannot_be_gives_no_conditions(reading):
     assert conditions(reactor, {"IMR p [mbar]": reading}) is None
 
 
-@given(st.integers(0, 2**32), st.integers(2, 9))
-def test_pchip_is_scipys(seed, size):
+@given(st.integers(0, 2**32), st.integers(1, 9))
+def test_the_curve_meets_its_points_never_overshoots_and_is_held_beyond_them(seed, size):
     rng = np.random.default_rng(seed)
     x, y = np.cumsum(rng.uniform(1, 50, size)), rng.integers(1, 6, size) / 5
-    at = np.linspace(x[0], x[-1], 101)
-    np.testing.assert_allclose(pchip(x, y, at), PchipInterpolator(x, y)(at), atol=1e-12)
+    np.testing.assert_allclose(pchip(x, y, x), y, atol=1e-12)
+    np.testing.assert_allclose(pchip(x, y, np.array([0.5, 1e4])), y[[0, -1]], atol=1e-12)
+    for k in range(size - 1):
+        between = pchip(x, y, np.linspace(x[k], x[k + 1], 21))
+        assert (np.diff(between) * np.sign(y[k + 1] - y[k]) >= -1e-12).all()
+        assert np.ptp(between) == pytest.approx(abs(y[k + 1] - y[k]), abs=1e-12)
 
 
 def test_transmission():
@@ -152,7 +155,9 @@ def test_a_new_transmission_setting_takes_effect_at_once():
 def test_the_reagent_window_is_the_shortest_that_gives_one_percent_and_at_most_five_minutes(cps, duration_s):
     average = ReagentAverage()
     for k in range(round(320 / duration_s)):
-        mean, error, *_ = average.add(round(k * duration_s * 1e9), duration_s, cps, cps / duration_s)
+        mean, error, *_ = average.add(
+            round(k * duration_s * 1e9), duration_s, ReagentSum(*[cps, cps / duration_s] * 2)
+        )
     spectra = min(np.ceil(1e4 / (cps * duration_s)), np.floor(300 / duration_s + 1e-6))
     assert mean == pytest.approx(cps)
     assert 1 / (error**2 * cps * duration_s) == pytest.approx(spectra, abs=1.001)

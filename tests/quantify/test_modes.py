@@ -11,7 +11,7 @@ from tests.support.simulated import run_signals, scenario
 IONS = [{"name": "acetone", "ion": "C3H7O+", "ppb": 5, "calibration_ppb": 200}]
 
 
-def told(modes, **channels):
+def mode_letters(modes, **channels):
     """The first letter of each spectrum's mode, in upper case while it settles; and the run."""
     size = len(next(iter(channels.values())))
 
@@ -44,7 +44,7 @@ def letters(done):
     ],
 )
 def test_each_kind_of_rule(rule, expected):
-    assert told([{"name": "Zero", **rule}], v=[0, 1, 2, 3], w=[0, 0, 1, 0])[0] == expected
+    assert mode_letters([{"name": "Zero", **rule}], v=[0, 1, 2, 3], w=[0, 0, 1, 0])[0] == expected
 
 
 def test_the_first_rule_wins_and_an_inlet_without_one_is_the_default():
@@ -53,7 +53,7 @@ def test_the_first_rule_wins_and_an_inlet_without_one_is_the_default():
         {"name": "zero", "channel": "v", "above": 0},
         {"name": "ground"},
     ]
-    assert told(modes, v=[0, 1, 2])[0] == "gzt"
+    assert mode_letters(modes, v=[0, 1, 2])[0] == "gzt"
 
 
 def test_a_mode_from_an_ions_own_signal():
@@ -62,9 +62,9 @@ def test_a_mode_from_an_ions_own_signal():
     assert letters(done) == "aaccaa"
 
 
-def test_a_mark_overrides_the_rules():
+def test_a_mode_set_by_hand_overrides_the_rules():
     modes = [{"name": "zero", "channel": "v", "equals": 1}]
-    assert told(modes, v=[0, 1, 1, 0], **{"mark:bag": [None, None, 1, None]})[0] == "azba"
+    assert mode_letters(modes, v=[0, 1, 1, 0], **{"mark:bag": [None, None, 1, None]})[0] == "azba"
 
 
 def test_settling_follows_each_switch_and_the_way_back():
@@ -72,7 +72,7 @@ def test_settling_follows_each_switch_and_the_way_back():
         {"name": "zero", "channel": "v", "equals": 1, "settle_s": 2},
         {"name": "tower", "channel": "v", "equals": 2, "settle_s": 1},
     ]
-    assert told(modes, v=[0, 1, 1, 1, 0, 0, 0, 2, 2, 0, 0])[0] == "aZZzAAaTtAa"
+    assert mode_letters(modes, v=[0, 1, 1, 1, 0, 0, 0, 2, 2, 0, 0])[0] == "aZZzAAaTtAa"
 
 
 def test_a_start_or_a_gap_within_a_zero_settles_again():
@@ -84,7 +84,7 @@ def test_a_start_or_a_gap_within_a_zero_settles_again():
 
 
 def test_an_unknown_reading_keeps_the_mode_and_says_so():
-    text, done = told([{"name": "zero", "channel": "v", "equals": 1}], v=[1, math.nan, None, 0])
+    text, done = mode_letters([{"name": "zero", "channel": "v", "equals": 1}], v=[1, math.nan, None, 0])
     assert text == "zzza"
     assert done.flagged(Flag.MODE_UNKNOWN) == [1, 2]
     assert any("names the channel 'v'" in message for message in done.messages)

@@ -56,5 +56,5 @@ class Bench:
     def origin(self, name):
         return Origin(self.by_name(self.result.quality.origin)[name])
 
-    def told(self, words):
+    def has_message(self, words):
         return any(words in event.message for event in self.events)

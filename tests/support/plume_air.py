@@ -72,9 +72,9 @@ def signals(cps, *, seed=0, source=1.0, valve=0, flags=0, channels=None, duratio
 
 def feed(into, rows):
     """The plume events, each with the number of its spectrum."""
-    quantification, found = into._quantification, []
+    found = []
     for row in rows:
-        result = into._detection.process(*quantification.process(row))
+        result = into.process_signals(row)
         found += [(row.seq, event) for event in result.events if "plume" in event.type + event.message]
     return found
 
@@ -93,7 +93,7 @@ def at(seconds):
     return iso_time(START_NS + round(seconds * 1e9))
 
 
-def wander(shape, seed, memory=20.0):
+def correlated_noise(shape, seed, memory=20.0):
     """Correlated noise with a standard deviation of 1."""
     keep = np.exp(-1.0 / memory)
     return lfilter(
@@ -101,7 +101,7 @@ def wander(shape, seed, memory=20.0):
     )
 
 
-def day(spectra, seed, restless=0.0):
+def day(spectra, seed, slow_noise=0.0):
     """Air without plumes: the rates, and the options of `signals`.
 
     Backgrounds swing by 30% in 2 to 6 hours and the source by 10%. Each half hour has a zero, every other one
@@ -110,7 +110,7 @@ def day(spectra, seed, restless=0.0):
     """
     rng, seconds = np.random.default_rng([seed, 1]), np.arange(spectra)
     phase = 2 * np.pi * (seconds[:, None] / rng.uniform(7_200, 21_600, 10) + rng.random(10))
-    cps = DAY_CPS * (1.0 + 0.3 * np.sin(phase)) * np.exp(restless * wander(phase.shape, seed))
+    cps = DAY_CPS * (1.0 + 0.3 * np.sin(phase)) * np.exp(slow_noise * correlated_noise(phase.shape, seed))
     valve = np.zeros(spectra, int)
     valve[(seconds % 1800 >= 600) & (seconds % 1800 < 690)] = 1
     valve[(seconds % 3600 >= 690) & (seconds % 3600 < 810)] = 2
@@ -122,25 +122,26 @@ def day(spectra, seed, restless=0.0):
     return cps, {"seed": seed, "valve": valve, "source": source}
 
 
-def false_plumes(spectra, seed, restless=0.0):
-    cps, options = day(spectra, seed, restless)
+def false_plumes(spectra, seed, slow_noise=0.0):
+    cps, options = day(spectra, seed, slow_noise)
     return plumes(cps, **options)
 
 
-def announced(level, trials, seed, restless=0.0):
-    """The share of plumes of 5 sigma and 10 spectra, on one ion of ten, that is told within 3 spectra.
+def announced(level, trials, seed, slow_noise=0.0):
+    """The share of plumes of 5 sigma and 10 spectra, on one ion of ten, that is reported within 3 spectra.
 
-    Sigma is the whole scatter of the background: `level` counts, and a `restless` share of it.
+    Sigma is the whole scatter of the background: `level` counts, and a share `slow_noise` of them.
     """
     cps = steady(200 + 60 * trials, level)
-    cps *= 1.0 + restless * wander(cps.shape, seed)
+    cps *= 1.0 + slow_noise * correlated_noise(cps.shape, seed)
     starts = 200 + 60 * np.arange(trials)
     for trial, start in enumerate(starts):
-        cps[start : start + 10, trial % 10] += 5.0 * np.sqrt(level + (restless * level) ** 2)
-    told = {
+        cps[start : start + 10, trial % 10] += 5.0 * np.sqrt(level + (slow_noise * level) ** 2)
+    reported = {
         (seq, name) for seq, e in events(cps, seed=seed) if e.type == "plume_onset" for name in e.data["ions"]
     }
     hits = [
-        any((start + k, NAMES[trial % 10]) in told for k in range(3)) for trial, start in enumerate(starts)
+        any((start + k, NAMES[trial % 10]) in reported for k in range(3))
+        for trial, start in enumerate(starts)
     ]
     return float(np.mean(hits))

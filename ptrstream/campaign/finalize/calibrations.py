@@ -1,4 +1,4 @@
-"""Which calibrations to believe with hindsight, and each compound's sensitivity at the time of each."""
+"""Decide which calibrations are plausible, now that the later ones are known too."""
 
 import dataclasses
 import math
@@ -8,84 +8,91 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream.campaign.finalize.stretches import Stretch, usable
-from ptrstream.quantify.calibration.calibrator import Calibrator
-from ptrstream.quantify.calibration.plausibility import CONFIRMING
-from ptrstream.quantify.calibration.records import Records
-from ptrstream.quantify.calibration.standard import Calibration, Measured
+from ptrstream.campaign.finalize.stretches import StableStretch, points_for
+from ptrstream.quantify.calibration.calibrator import GasCalibrator
+from ptrstream.quantify.calibration.plausibility import CONFIRMING_TOLERANCE
+from ptrstream.quantify.calibration.records import CalibrationHistory
+from ptrstream.quantify.calibration.standard import GasCalibration, MeasuredSensitivity
 
 _FIRST_FEW = 5
 
 
-class CalibrationKnot(NamedTuple):
+class CalibrationPoint(NamedTuple):
+    """A checked calibration on the time axis."""
+
     time_ns: int
-    stretch: Stretch
-    calibration: Calibration
+    stretch: StableStretch
+    calibration: GasCalibration
 
 
-class _CompoundKnot(NamedTuple):
+class _CompoundPoint(NamedTuple):
     time_ns: int
-    stretch: Stretch
+    stretch: StableStretch
     values: tuple[float, ...]
+    """The sensitivity, its error, and the calibration's clusters, kinetics and humidity."""
 
 
-def judged(measured: Sequence[tuple[Calibration, Calibrator]]) -> list[Calibration]:
-    """The live rules, on calibrations in order of time, with two things that only hindsight can add.
+def check_calibrations(measured: Sequence[tuple[GasCalibration, GasCalibrator]]) -> list[GasCalibration]:
+    """Check calibrations, given in order of time, by the live rules and by two more.
 
-    The first is compared with a typical one of the first few, so that a bad start sets no norm. And a
-    lasting change counts from its first calibration, not from the one that confirmed it.
+    The first one is compared with a typical one of the first few, so that a bad start sets no standard. And a
+    lasting change counts from its first calibration, not only from the one that confirmed it.
     """
-    records = Records()
-    alone = [calibrator.judged(calibration, ()) for calibration, calibrator in measured[:_FIRST_FEW]]
-    if believed := sorted((calibration for calibration in alone if calibration.applied), key=_level):
+    history = CalibrationHistory()
+    alone = [calibrator.check(calibration, ()) for calibration, calibrator in measured[:_FIRST_FEW]]
+    if plausible := sorted(
+        (calibration for calibration in alone if calibration.applied), key=_mean_log_sensitivity
+    ):
         # Of two, the higher: faults of flow lose standard more often than they add it.
-        records.add_calibration(dataclasses.replace(believed[len(believed) // 2], start_ns=-(2**63)))
-    verdicts = []
+        history.add_calibration(dataclasses.replace(plausible[len(plausible) // 2], start_ns=-(2**63)))
+    outcomes = []
     for calibration, calibrator in measured:
-        verdicts.append(calibrator.judged(calibration, records.calibrations))
-        records.add_calibration(verdicts[-1])
-    later: dict[str, Measured] = {}
-    for place in reversed(range(len(verdicts))):
+        outcomes.append(calibrator.check(calibration, history.calibrations))
+        history.add_calibration(outcomes[-1])
+    later: dict[str, MeasuredSensitivity] = {}
+    for k in reversed(range(len(outcomes))):
         compounds = tuple(
-            plain if verdict.problem and _agrees(plain, later.get(plain.name)) else verdict
-            for plain, verdict in zip(measured[place][0].compounds, verdicts[place].compounds, strict=True)
+            unchecked if outcome.problem and _agrees(unchecked, later.get(unchecked.name)) else outcome
+            for unchecked, outcome in zip(measured[k][0].compounds, outcomes[k].compounds, strict=True)
         )
-        verdicts[place] = dataclasses.replace(verdicts[place], compounds=compounds)
+        outcomes[k] = dataclasses.replace(outcomes[k], compounds=compounds)
         later = {compound.name: compound for compound in compounds if not compound.problem}
-    return verdicts
+    return outcomes
 
 
-def _level(calibration: Calibration) -> float:
+def _mean_log_sensitivity(calibration: GasCalibration) -> float:
     return statistics.fmean(math.log(c.sensitivity) for c in calibration.compounds if not c.problem)
 
 
-def _agrees(compound: Measured, other: Measured | None) -> bool:
-    return other is not None and abs(compound.sensitivity / other.sensitivity - 1.0) < CONFIRMING
+def _agrees(compound: MeasuredSensitivity, other: MeasuredSensitivity | None) -> bool:
+    return other is not None and abs(compound.sensitivity / other.sensitivity - 1.0) < CONFIRMING_TOLERANCE
 
 
-class Applied:
-    """The calibrations of one setting that give any sensitivity, by time."""
+class AppliedCalibrations:
+    """The calibrations of one instrument setting that give any sensitivity, in order of time."""
 
-    def __init__(self, knots: Sequence[CalibrationKnot]) -> None:
-        self.knots = [knot for knot in knots if knot.calibration.applied]
-        self._compounds: dict[str, list[_CompoundKnot]] = {}
-        for time_ns, stretch, calibration in self.knots:
-            around = (calibration.clusters, calibration.kinetics, calibration.humidity)
+    def __init__(self, points: Sequence[CalibrationPoint]) -> None:
+        self.points = [point for point in points if point.calibration.applied]
+        self._compounds: dict[str, list[_CompoundPoint]] = {}
+        for time_ns, stretch, calibration in self.points:
+            conditions = (calibration.clusters, calibration.kinetics, calibration.humidity)
             for compound in calibration.compounds:
                 if not compound.problem:
-                    knot = _CompoundKnot(time_ns, stretch, (compound.sensitivity, compound.error, *around))
-                    self._compounds.setdefault(compound.name, []).append(knot)
+                    point = _CompoundPoint(
+                        time_ns, stretch, (compound.sensitivity, compound.error, *conditions)
+                    )
+                    self._compounds.setdefault(compound.name, []).append(point)
 
-    def completed(self, knot: CalibrationKnot) -> list[Calibration]:
-        """That calibration, after one for each compound that it lacks, from the compound's own neighbours."""
-        own = knot.calibration
+    def with_missing_compounds(self, point: CalibrationPoint) -> list[GasCalibration]:
+        """Return one interpolated calibration for each compound that this one lacks, and then this one."""
+        own = point.calibration
         given = {compound.name for compound in own.compounds if not compound.problem}
-        stand_ins = []
+        interpolated = []
         for name in (name for name in self._compounds if name not in given):
-            others = usable(self._compounds[name], knot.stretch)
-            time_s = [(other.time_ns - knot.time_ns) * 1e-9 for other in others]
+            others = points_for(self._compounds[name], point.stretch)
+            time_s = [(other.time_ns - point.time_ns) * 1e-9 for other in others]
             table = np.array([other.values for other in others]).T
-            value, error, *around = (float(np.interp(0.0, time_s, values)) for values in table)
-            compound = Measured(name, value, error, "")
-            stand_ins.append(Calibration(own.start_ns, own.end_ns, own.steps, (compound,), *around))
-        return [*stand_ins, own]
+            value, error, *conditions = (float(np.interp(0.0, time_s, values)) for values in table)
+            compound = MeasuredSensitivity(name, value, error, "")
+            interpolated.append(GasCalibration(own.start_ns, own.end_ns, own.steps, (compound,), *conditions))
+        return [*interpolated, own]

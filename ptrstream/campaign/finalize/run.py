@@ -1,4 +1,4 @@
-"""Finalize a range of a store."""
+"""Compute the final values for a range of a store, and write them to it."""
 
 import collections
 import contextlib
@@ -10,55 +10,62 @@ from typing import Any
 
 import numpy as np
 
-from ptrstream.campaign.finalize.margins import widened
-from ptrstream.campaign.finalize.passes import Block, Passes
-from ptrstream.campaign.finalize.settings import Settings
-from ptrstream.campaign.finalize.stored import LIVE_ION_FLAGS, StoredSignals
+from ptrstream.campaign.finalize.margins import range_to_read
+from ptrstream.campaign.finalize.reprocessor import Reprocessor, RowBlock
+from ptrstream.campaign.finalize.settings import FinalizeSettings
+from ptrstream.campaign.finalize.stored_signals import LIVE_ION_FLAGS, StoredSignalReader
 from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Method, Quality
 from ptrstream.store.database import StoreError
+from ptrstream.store.final_input import unpack_rates
 from ptrstream.store.final_log import FinalLog
 from ptrstream.store.lock import has_daemon
 
+# The room that final values take in the store.
 _VALUE_BYTES, _ROW_BYTES = 8, 300
 _SHOWN_EVERY = 1_024
 _WAITING_WRITES = 8
 
-_Part = tuple[Method, Quality | None, list[tuple[Any, ...]], list[dict[str, float]]]
+_WriteArguments = tuple[Method, Quality | None, list[tuple[Any, ...]], list[dict[str, float]]]
 
 
 def finalize_store(
     path: Path,
-    settings: Settings,
+    settings: FinalizeSettings,
     period: tuple[int, int],
     say: Callable[[str], None],
     show: Callable[[float, str], None] = lambda fraction, label: None,
 ) -> tuple[int, int]:
-    """Returns the range that was finalized, without its end. `show` is told the progress."""
+    """Finalize the results in `period`, and return the range that they cover. Ranges leave out their end.
+
+    `say` gets the messages for the user, and `show` the progress from 0 to 1 with a label.
+    """
     # Long writes, one straight after the other, are the fastest. They would delay a daemon's results.
     alone = not has_daemon(path)
     with (
-        StoredSignals(path) as store,
-        Passes(settings.config, store.file.parent, long_blocks=alone) as passes,
+        StoredSignalReader(path) as store,
+        Reprocessor(settings.config, store.file.parent, long_blocks=alone) as reprocessor,
     ):
         if (extent := store.extent(*period)) is None:
             raise StoreError(f"{store.file.parent}: holds no results in this range")
         first_ns, last_ns = extent
-        start_ns, end_ns = widened(store, settings, *extent, lambda label: show(0.0, label))
+        start_ns, end_ns = range_to_read(store, settings, *extent, lambda label: show(0.0, label))
         for result_id, signals in store.signals(settings, start_ns, end_ns):
             if not first_ns <= signals.time_ns <= last_ns:
-                passes.pass_by(signals)
+                reprocessor.add_outside_range(signals)
                 continue
-            passes.observe(signals, result_id)
-            if not passes.count % _SHOWN_EVERY:
+            reprocessor.add(signals, result_id)
+            if not reprocessor.count % _SHOWN_EVERY:
                 show(0.5 * (signals.time_ns - first_ns) / (last_ns + 1 - first_ns), "reading")
-        passes.finish()
-        _check_room(store.file, passes.values * _VALUE_BYTES + passes.count * _ROW_BYTES, settings, say)
+        reprocessor.finish()
+        _check_room(
+            store.file, reprocessor.values * _VALUE_BYTES + reprocessor.count * _ROW_BYTES, settings, say
+        )
         with FinalLog(path) as log:
             log.begin(settings.to_json(), first_ns, last_ns)
             try:
                 _write(
-                    passes,
+                    reprocessor,
                     store,
                     log,
                     _WAITING_WRITES if alone else 0,
@@ -70,15 +77,20 @@ def finalize_store(
                 with contextlib.suppress(StoreError):
                     log.abandon()
                 raise
-        for line in passes.account():
+        for line in reprocessor.summary():
             say(line)
-        excluded = f", {passes.excluded} of them excluded" if passes.excluded else ""
-        results = "result" if passes.count == 1 else "results"
-        say(f"Finalized {passes.count} {results} from {iso_time(first_ns)} to {iso_time(last_ns)}{excluded}")
+        excluded = f", {reprocessor.excluded} of them excluded" if reprocessor.excluded else ""
+        results = "result" if reprocessor.count == 1 else "results"
+        say(
+            f"Finalized {reprocessor.count} {results} from {iso_time(first_ns)} "
+            f"to {iso_time(last_ns)}{excluded}"
+        )
     return first_ns, last_ns + 1
 
 
-def _check_room(file: Path, needed_bytes: int, settings: Settings, say: Callable[[str], None]) -> None:
+def _check_room(
+    file: Path, needed_bytes: int, settings: FinalizeSettings, say: Callable[[str], None]
+) -> None:
     total, _, free = shutil.disk_usage(file.parent)
     if total and needed_bytes > free:
         raise StoreError(
@@ -93,38 +105,45 @@ def _check_room(file: Path, needed_bytes: int, settings: Settings, say: Callable
 
 
 def _write(
-    passes: Passes, store: StoredSignals, log: FinalLog, waiting: int, show: Callable[[float], None]
+    reprocessor: Reprocessor,
+    store: StoredSignalReader,
+    log: FinalLog,
+    most_waiting: int,
+    show: Callable[[float], None],
 ) -> None:
-    """Converting goes on while up to `waiting` writes are under way."""
+    """Convert and write all blocks. Converting goes on while up to `most_waiting` writes are under way."""
     with ThreadPoolExecutor(1) as writer:
         writes: collections.deque[Future[None]] = collections.deque()
-        for block in passes.blocks():
-            writes.extend(writer.submit(log.add, *part) for part in _converted(passes, block, store))
-            while len(writes) > waiting:
+        for block in reprocessor.blocks():
+            writes.extend(writer.submit(log.add, *part) for part in _convert_block(reprocessor, block, store))
+            while len(writes) > most_waiting:
                 writes.popleft().result()
-            show((block.rows[0].time_ns - passes.first_ns) / (passes.last_ns + 1 - passes.first_ns))
+            show(
+                (block.rows[0].time_ns - reprocessor.first_ns)
+                / (reprocessor.last_ns + 1 - reprocessor.first_ns)
+            )
         for write in writes:
             write.result()
 
 
-def _converted(passes: Passes, block: Block, store: StoredSignals) -> Iterator[_Part]:
-    blobs, listed = store.rates([row.carried for row in block.rows]), passes.listed(block)
-    block.rows = [row for row in block.rows if row.carried in blobs] or block.rows
-    if not blobs:
+def _convert_block(
+    reprocessor: Reprocessor, block: RowBlock, store: StoredSignalReader
+) -> Iterator[_WriteArguments]:
+    """Yield the arguments of `FinalLog.add` for a block. Each row's payload is the id of its result."""
+    # Retention may have deleted some results since the first pass.
+    if not (rates := store.rates([row.payload for row in block.rows])):
         return
-    cps, cps_err, ion_flags = (
-        np.frombuffer(b"".join(blobs[row.carried][part][: 4 * listed] for row in block.rows), kind).reshape(
-            len(block.rows), listed
-        )
-        for part, kind in enumerate(("<f4", "<f4", "<u4"))
+    block.rows = [row for row in block.rows if row.payload in rates]
+    cps, cps_err, ion_flags = unpack_rates(
+        [rates[row.payload] for row in block.rows], reprocessor.listed(block)
     )
-    for finals in passes.convert(block, cps, cps_err, ion_flags & ~LIVE_ION_FLAGS):
+    for finals in reprocessor.convert(block, cps, cps_err, ion_flags & ~LIVE_ION_FLAGS):
         values = (finals.compound_cps, finals.compound_cps_err, finals.ppb, finals.ppb_err)
         arrays = [*(array.astype("<f4", copy=False) for array in values), finals.ion_flags.astype("<u4")]
         rows = []
         for row, *own in zip(finals.rows, *arrays, strict=True):
             *numbers, flags = (array.tobytes() for array in own)
             state = np.fromiter(row.instrument.values(), "<f8").tobytes()
-            changed = None if flags == blobs[row.carried][2] else flags
-            rows.append((row.carried, row.mode, row.flags, state, *numbers, changed))
+            changed_flags = None if flags == rates[row.payload].ion_flags else flags
+            rows.append((row.payload, row.mode, row.flags, state, *numbers, changed_flags))
         yield finals.method, finals.quality, rows, [row.instrument for row in finals.rows]

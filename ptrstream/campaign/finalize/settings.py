@@ -1,4 +1,4 @@
-"""The settings to finalize under, and stored peak lists brought up to date with them."""
+"""The settings to finalize with, and how they update a stored peak list."""
 
 import dataclasses
 import json
@@ -15,29 +15,34 @@ from ptrstream.formats.peak_lists.read import read_peak_list
 from ptrstream.model import Basis, ConfigError, Peak, Reagent
 from ptrstream.quantify.columns import ASSUMED_K
 
+# A stored ion is one of the present list if their m/z agree this well. With the same name, less is needed.
 _SAME_PPM, _SAME_NAME_PPM = 2.0, 100.0
+_SAME_REAGENT_MZ = 0.01
 
 
 @dataclass(frozen=True, slots=True)
-class Settings:
+class FinalizeSettings:
+    """A config with its peak lists."""
+
     config: Config
     lists: Mapping[str, tuple[Peak, ...]]
-    """By chemistry."""
+    """The peak list of each chemistry."""
 
     @classmethod
     def of(cls, config: Config) -> Self:
+        """Read the peak lists that a config names."""
         paths = {"": config.peaks.list} | {each.name: each.peaks.list for each in config.chemistries}
         return cls(config, {name: tuple(read_peak_list(path)) for name, path in paths.items() if path})
 
     @classmethod
     def from_json(cls, text: str) -> Self:
-        """Of `to_json`, or of the daemon's record, which has the same form."""
+        """Read what `to_json` wrote, or the daemon's record of its settings, which has the same form."""
         stored = json.loads(text)
         sections = {k: v for k, v in stored["config"].items() if k in Config.model_fields}
         for name in ("outside", "plumes"):
             sections.pop(name, None)
         for chemistry in sections.get("chemistries", ()):
-            # Never read: the list is in the record.
+            # This path is never opened, because the list itself is in the record.
             chemistry["peaks"] = {"list": "stored"}
             chemistry["reactor"] = {k: v for k, v in chemistry["reactor"].items() if v is not None}
         lists = {"": stored.get("peaks"), **stored.get("chemistry_peaks", {})}
@@ -48,30 +53,31 @@ class Settings:
         return cls(config, {name: tuple(Peak(**p) for p in own) for name, own in lists.items() if own})
 
     def to_json(self) -> str:
+        """Return the record that is stored with a finalization."""
         sections = all_settings(self.config) | {"finalize": self.config.finalize.model_dump(mode="json")}
         lists = {name: list(map(dataclasses.asdict, own)) for name, own in self.lists.items()}
         record = {"config": sections, "peaks": lists.pop("", None), "chemistry_peaks": lists}
         return json.dumps(record, sort_keys=True, default=float)
 
-    def amended(self, basis: Basis) -> Basis:
-        """What was measured stays. Names, k and the like are today's, for the ions that today's list has."""
+    def updated_basis(self, basis: Basis) -> Basis:
+        """Return a stored basis with the names, k and other constants of the present list. The m/z stay."""
         config = self.config.by_chemistry().get(basis.chemistry)
         factors = config.reagent.ions if config else ()
         reagents = tuple(
-            Reagent(old.mz, next((f for mz, f in factors if abs(mz - old.mz) < 0.01), old.factor))
+            Reagent(old.mz, next((f for mz, f in factors if abs(mz - old.mz) < _SAME_REAGENT_MZ), old.factor))
             for old in basis.reagents
         )
-        if not (today := self.lists.get(basis.chemistry)):
+        if not (listed := self.lists.get(basis.chemistry)):
             return dataclasses.replace(basis, reagents=reagents)
-        placeholder = basis.own_table and all(peak.k == ASSUMED_K for peak in basis.peaks)
-        named, mz = {peak.name: peak for peak in today}, np.array([peak.mz for peak in today])
+        k_is_placeholder = basis.own_table and all(peak.k == ASSUMED_K for peak in basis.peaks)
+        named, mz = {peak.name: peak for peak in listed}, np.array([peak.mz for peak in listed])
         taken, peaks = {peak.name for peak in basis.peaks}, []
         for old in basis.peaks:
             new = named.get(old.name)
             if new is None or not _is_same(old, new, _SAME_NAME_PPM):
-                new = today[int(np.abs(mz - old.mz).argmin())]
+                new = listed[int(np.abs(mz - old.mz).argmin())]
                 if new.name in taken or not _is_same(old, new, _SAME_PPM):
-                    peaks.append(dataclasses.replace(old, k=None) if placeholder else old)
+                    peaks.append(dataclasses.replace(old, k=None) if k_is_placeholder else old)
                     continue
             taken.add(new.name)
             peaks.append(dataclasses.replace(new, mz=old.mz, low=old.low, high=old.high))

@@ -1,4 +1,4 @@
-"""What the first pass keeps for the second, in a file that vanishes with the process."""
+"""Keep what the first pass has found for the second, in a file that vanishes with the process."""
 
 import contextlib
 import os
@@ -14,6 +14,8 @@ _Item = TypeVar("_Item")
 
 
 class Spool(Generic[_Item]):
+    """A sequence of objects in a temporary file in `folder`. Iterating gives them in their order."""
+
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder or Path(tempfile.gettempdir())
         with self._naming_errors():
@@ -21,25 +23,26 @@ class Spool(Generic[_Item]):
         self._size = 0
 
     def put(self, item: _Item) -> int:
-        """Returns its place."""
+        """Append an object, and return its position."""
         with self._naming_errors():
-            place = self._file.seek(0, os.SEEK_END)
+            position = self._file.seek(0, os.SEEK_END)
             pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
             self._file.flush()
             self._size = self._file.tell()
-        return place
+        return position
 
-    def get(self, place: int) -> _Item:
-        self._file.seek(place)
+    def get(self, position: int) -> _Item:
+        """Return the object at a position that `put` has returned."""
+        self._file.seek(position)
         # The file has no name, and holds only what this process has put there.
         item: _Item = pickle.load(self._file)
         return item
 
     def __iter__(self) -> Iterator[_Item]:
-        place = 0
-        while place < self._size:
-            item = self.get(place)
-            place = self._file.tell()
+        position = 0
+        while position < self._size:
+            item = self.get(position)
+            position = self._file.tell()
             yield item
 
     def close(self) -> None:

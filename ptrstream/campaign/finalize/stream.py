@@ -1,11 +1,11 @@
-"""Final results straight from signals, without a store."""
+"""Compute final results straight from signals, without a store."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ptrstream.campaign.finalize.passes import Passes
+from ptrstream.campaign.finalize.reprocessor import Reprocessor
 from ptrstream.config import Config
 from ptrstream.model import Basis, Event, Flag, Result, Signals
 
@@ -13,36 +13,36 @@ _NO_BASIS = Basis((), ())
 
 
 def reprocess(config: Config, signals: Iterable[Signals]) -> Iterator[Result]:
-    """A final result for each of `signals`, in their order, once the last has been read.
+    """Yield a final result for each of `signals`, in their order, once the last one has been read.
 
-    They wait in a temporary file. The live run's events are not repeated: the only ones are the notices
-    of the last result, which tell what was used.
+    Meanwhile they wait in a temporary file. The live run's events are not repeated. The only events are
+    notices with the last result, which say what zeros and calibrations were used.
     """
-    with Passes(config) as passes:
+    with Reprocessor(config) as reprocessor:
         for one in signals:
-            slim = dataclasses.replace(
+            payload = dataclasses.replace(
                 one, basis=_NO_BASIS, instrument={}, channels=dict(one.channels), events=()
             )
-            passes.observe(one, slim)
-        passes.finish()
-        left = passes.count
-        for result in _results(passes):
-            if left := left - 1:
+            reprocessor.add(one, payload)
+        reprocessor.finish()
+        remaining = reprocessor.count
+        for result in _results(reprocessor):
+            if remaining := remaining - 1:
                 yield result
             else:
-                notices = tuple(Event("notice", result.time_ns, line) for line in passes.account())
+                notices = tuple(Event("notice", result.time_ns, line) for line in reprocessor.summary())
                 yield dataclasses.replace(result, events=notices)
 
 
-def _results(passes: Passes) -> Iterator[Result]:
-    for block in passes.blocks():
+def _results(reprocessor: Reprocessor) -> Iterator[Result]:
+    for block in reprocessor.blocks():
         cps, cps_err, ion_flags = (
-            np.array([getattr(row.carried, name) for row in block.rows])
+            np.array([getattr(row.payload, name) for row in block.rows])
             for name in ("cps", "cps_err", "ion_flags")
         )
-        for finals in passes.convert(block, cps, cps_err, ion_flags):
-            for place, row in enumerate(finals.rows):
-                signals: Signals = row.carried
+        for finals in reprocessor.convert(block, cps, cps_err, ion_flags):
+            for k, row in enumerate(finals.rows):
+                signals: Signals = row.payload
                 yield Result(
                     run=signals.run,
                     seq=signals.seq,
@@ -53,11 +53,11 @@ def _results(passes: Passes) -> Iterator[Result]:
                     axis=signals.axis,
                     residual_ppm=signals.residual_ppm,
                     method=finals.method,
-                    cps=np.concatenate([signals.cps, finals.compound_cps[place]]),
-                    cps_err=np.concatenate([signals.cps_err, finals.compound_cps_err[place]]),
-                    ppb=finals.ppb[place],
-                    ppb_err=finals.ppb_err[place],
-                    ion_flags=finals.ion_flags[place],
+                    cps=np.concatenate([signals.cps, finals.compound_cps[k]]),
+                    cps_err=np.concatenate([signals.cps_err, finals.compound_cps_err[k]]),
+                    ppb=finals.ppb[k],
+                    ppb_err=finals.ppb_err[k],
+                    ion_flags=finals.ion_flags[k],
                     reagent_cps=signals.reagent_cps,
                     reagent_cps_err=signals.reagent_cps_err,
                     instrument=row.instrument,

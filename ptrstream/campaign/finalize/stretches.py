@@ -1,77 +1,89 @@
-"""Stretches of data within which zeros and calibrations may be joined by interpolation."""
+"""Divide the data into stretches within which zeros and calibrations may be interpolated."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
+# A larger relative change makes another reactor setting.
 # A voltage changes only on purpose. The pressure also moves with the valves, and is normalised for.
 _TOLERANCES = {"voltage_v": 0.03, "pressure_mbar": 0.1, "e_n_td": 0.1}
 
 
-class Setting(NamedTuple):
-    """What a zero or calibration holds for."""
+class InstrumentSetting(NamedTuple):
+    """What a zero or a calibration is valid for. `reactor` numbers the reactor settings that were seen."""
 
     chemistry: str
-    normalisation: str
+    normalisation_key: str
     reactor: int
 
 
 @dataclass(slots=True, eq=False)
-class Stretch:
+class StableStretch:
+    """A time with one instrument setting, and without a long gap."""
+
     number: int
-    setting: Setting
+    setting: InstrumentSetting
     start_ns: int
     end_ns: int
 
 
-class Knot(Protocol):
+class TimePoint(Protocol):
+    """A zero or a calibration on the time axis."""
+
     @property
     def time_ns(self) -> int: ...
 
     @property
-    def stretch(self) -> Stretch: ...
+    def stretch(self) -> StableStretch: ...
 
 
-_Knot = TypeVar("_Knot", bound=Knot)
+_Point = TypeVar("_Point", bound=TimePoint)
 
 
-def usable(knots: Sequence[_Knot], stretch: Stretch) -> list[_Knot]:
-    """The stretch's own, by time. Without any, the nearest one is held: an old value beats none."""
-    own = [knot for knot in knots if knot.stretch is stretch]
-    if own or not knots:
-        return sorted(own, key=lambda knot: knot.time_ns)
-    return [min(knots, key=lambda knot: max(stretch.start_ns - knot.time_ns, knot.time_ns - stretch.end_ns))]
+def points_for(points: Sequence[_Point], stretch: StableStretch) -> list[_Point]:
+    """Return the stretch's own points, by time. If it has none, return the nearest other one."""
+    own = [point for point in points if point.stretch is stretch]
+    if own or not points:
+        return sorted(own, key=lambda point: point.time_ns)
+    return [
+        min(points, key=lambda point: max(stretch.start_ns - point.time_ns, point.time_ns - stretch.end_ns))
+    ]
 
 
-class Stretches:
-    """Time spent on another setting is a gap like any other, so settings may alternate."""
+class StretchFinder:
+    """Assigns spectra to stretches. Time on another setting counts as a gap, so settings may alternate."""
 
     def __init__(self, longest_gap_s: float) -> None:
-        self.all: list[Stretch] = []
+        self.all: list[StableStretch] = []
         self._longest_gap_ns = longest_gap_s * 1e9
         self._reactors: list[list[float]] = []
         self._readings: list[float | None] = []
         self._reactor = 0
-        self._open: dict[tuple[str, str, int], Stretch] = {}
+        self._open: dict[tuple[str, str, int], StableStretch] = {}
 
-    def place(
-        self, chemistry: str, normalisation: str, state: Mapping[str, float], time_ns: int, *, good: bool
-    ) -> Stretch:
-        """Spectra that are not `good`, being excluded or without reagent ions, count as a gap."""
+    def add(
+        self, chemistry: str, normalisation_key: str, state: Mapping[str, float], time_ns: int, *, good: bool
+    ) -> StableStretch:
+        """Return the stretch of the next spectrum, whose `Result.instrument` is `state`.
+
+        A spectrum that is not `good`, because it is excluded or has no reagent ions, counts as a gap.
+        """
         readings = [state.get(key) for key in _TOLERANCES]
         if readings != self._readings:
-            self._readings, self._reactor = readings, self._classify(readings)
-        key = (chemistry, normalisation, self._reactor)
+            self._readings, self._reactor = readings, self._reactor_number(readings)
+        key = (chemistry, normalisation_key, self._reactor)
         stretch = self._open.get(key)
         if stretch is None or (good and abs(time_ns - stretch.end_ns) > self._longest_gap_ns):
-            stretch = self._open[key] = Stretch(len(self.all), Setting(*key), time_ns, time_ns)
+            stretch = self._open[key] = StableStretch(
+                len(self.all), InstrumentSetting(*key), time_ns, time_ns
+            )
             self.all.append(stretch)
         if good:
             stretch.end_ns = time_ns
         return stretch
 
-    def _classify(self, readings: Sequence[float | None]) -> int:
+    def _reactor_number(self, readings: Sequence[float | None]) -> int:
         values = [reading or math.nan for reading in readings]
         for number in (self._reactor, *range(len(self._reactors))) if self._reactors else ():
             known = self._reactors[number]

@@ -1,15 +1,13 @@
-"""``ptrstream finalize``."""
+"""The command ``ptrstream finalize``."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ptrstream.cli.batch_memory import batch_memory
 from ptrstream.model import ConfigError
 
 
-@batch_memory()
 def finalize(
     config_path: Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file, or a store's folder.")],
     start: Annotated[
@@ -26,8 +24,8 @@ def finalize(
     The live values stay. Works with or without a running daemon.
     """
     from ptrstream.campaign.finalize.run import finalize_store
-    from ptrstream.campaign.finalize.settings import Settings
-    from ptrstream.campaign.finalize.stored import StoredSignals
+    from ptrstream.campaign.finalize.settings import FinalizeSettings
+    from ptrstream.campaign.finalize.stored_signals import StoredSignalReader
     from ptrstream.cli.commands.resend import read_period, send_finals
     from ptrstream.cli.progress import Progress
     from ptrstream.config import load_config
@@ -36,12 +34,12 @@ def finalize(
     if config_path.is_dir():
         if send:
             raise ConfigError(f"--send: needs a config with [[influxdb]], but {config_path} is a folder")
-        with StoredSignals(config_path) as store:
+        with StoredSignalReader(config_path) as store:
             settings, which = store.own_settings()
         path = config_path
         progress.say(f"{path}: using the settings of {which}")
     else:
-        settings = Settings.of(load_config(config_path))
+        settings = FinalizeSettings.of(load_config(config_path))
         path = settings.config.store.path
     if send and not settings.config.influxdb:
         raise ConfigError(f"--send: {config_path} has no [[influxdb]] section")

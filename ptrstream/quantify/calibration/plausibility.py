@@ -1,4 +1,4 @@
-"""Which sensitivities of a calibration to believe."""
+"""Decide which sensitivities of a calibration are plausible."""
 
 from __future__ import annotations
 
@@ -6,26 +6,35 @@ import dataclasses
 import statistics
 from collections.abc import Mapping, Sequence
 
-from ptrstream.quantify.calibration.standard import Calibration, Measured
+from ptrstream.quantify.calibration.standard import GasCalibration, MeasuredSensitivity
 
-_LEAST_OF_TYPICAL = 0.02
+# A first sensitivity is refused below this share of what the other compounds suggest.
+_LEAST_SHARE_OF_TYPICAL = 0.02
+# A change counts as lasting if this many calibrations before have given the same, within the tolerance.
 _CONFIRMATIONS = 2
-CONFIRMING = 0.1
+CONFIRMING_TOLERANCE = 0.1
 
 
-def judge(
-    measured: Sequence[Measured],
+def check_plausibility(
+    measured: Sequence[MeasuredSensitivity],
     expected: Mapping[str, float],
-    expected_is_tight: bool,
-    earlier: Sequence[Calibration],
+    transmission_is_known: bool,
+    earlier: Sequence[GasCalibration],
     largest_change: float,
-) -> tuple[Measured, ...]:
-    """Refuse what is far from the sensitivity in use or, for a first one, from the `expected` one.
+) -> tuple[MeasuredSensitivity, ...]:
+    """Return `measured`, with a `problem` set for each sensitivity that is refused.
 
-    A lasting change, as after retuning, is taken once the calibrations before it have shown it too. One that
-    leaves the sensitivities far below those expected never is: a blocked line repeats itself just as well.
+    A sensitivity is refused if it is far from the one in use or, for a first one, from the expected one.
+    A lasting change, as after retuning, is accepted once the calibrations before it have shown it too. But it
+    is never accepted far below the expected sensitivities, because a blocked line repeats itself too.
+
+    Args:
+        expected: Sensitivities in ncps per ppb, by compound.
+        transmission_is_known: If not, sensitivities may well be far above the expected ones.
+        earlier: The calibrations so far, oldest first.
+        largest_change: The largest factor by which a sensitivity may differ from the one in use.
     """
-    history: dict[str, list[Measured]] = {}
+    history: dict[str, list[MeasuredSensitivity]] = {}
     for calibration in earlier:
         for compound in calibration.compounds:
             history.setdefault(compound.name, []).append(compound)
@@ -34,8 +43,8 @@ def judge(
     }
     typical = statistics.median(ratios.values()) if ratios else 1.0
     too_low = typical < largest_change**-2
-    too_high = expected_is_tight and typical > largest_change**2
-    judged, confirmed = [], set()
+    too_high = transmission_is_known and typical > largest_change**2
+    checked, confirmed = [], set()
     for compound in measured:
         before = history.get(compound.name, [])
         applied = [old.sensitivity for old in before if not old.problem]
@@ -47,21 +56,21 @@ def judge(
         elif applied:
             if not 1.0 / largest_change < (change := compound.sensitivity / applied[-1]) < largest_change:
                 problem = f"{change:.2g} times the sensitivity in use"
-        elif ratio is not None and (too_low or too_high or ratio < _LEAST_OF_TYPICAL * typical):
+        elif ratio is not None and (too_low or too_high or ratio < _LEAST_SHARE_OF_TYPICAL * typical):
             problem = f"{ratio:.2g} times the expected sensitivity"
-        judged.append(dataclasses.replace(compound, problem=problem))
+        checked.append(dataclasses.replace(compound, problem=problem))
     # A compound without values, such as a saturated one, says nothing about the others.
-    votes = [bool(compound.problem) for compound in judged if compound.has_values]
-    if 2 * sum(votes) > len(votes):
+    refused = [bool(compound.problem) for compound in checked if compound.has_values]
+    if 2 * sum(refused) > len(refused):
         shared = "most compounds of this calibration are implausible"
-        judged = [
-            m if m.problem or m.name in confirmed else dataclasses.replace(m, problem=shared) for m in judged
+        checked = [
+            m if m.problem or m.name in confirmed else dataclasses.replace(m, problem=shared) for m in checked
         ]
-    return tuple(judged)
+    return tuple(checked)
 
 
-def _is_confirmed(compound: Measured, before: Sequence[Measured]) -> bool:
+def _is_confirmed(compound: MeasuredSensitivity, before: Sequence[MeasuredSensitivity]) -> bool:
     recent = before[-_CONFIRMATIONS:]
     return len(recent) == _CONFIRMATIONS and all(
-        abs(old.sensitivity / compound.sensitivity - 1.0) < CONFIRMING for old in recent
+        abs(old.sensitivity / compound.sensitivity - 1.0) < CONFIRMING_TOLERANCE for old in recent
     )

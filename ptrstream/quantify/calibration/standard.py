@@ -1,4 +1,4 @@
-"""Sensitivities from a standard, at one level or more (Taipale 2008, Eq. 9; Jensen 2023, Sect. 2.4)."""
+"""Measure sensitivities with a gas standard (Taipale 2008, Eq. 9; Jensen 2023, Sect. 2.4)."""
 
 from __future__ import annotations
 
@@ -9,29 +9,36 @@ from dataclasses import dataclass
 import numpy as np
 
 from ptrstream.model import Floats
-from ptrstream.quantify.calibration.period import Period, Surroundings, mean_of
+from ptrstream.quantify.calibration.settled_spectra import PeriodConditions, SettledSpectra, mean_of
 
+# A sensitivity is refused if its relative error is larger than this,
 _LARGEST_ERROR = 0.2
+# or if a step drifts, or lies off the line, by more than these shares of the highest signal.
 _LARGEST_DRIFT = 0.1
-# What flow controllers add to each step of a multipoint calibration.
-_STEP_ERROR = 0.01
 _LARGEST_BEND = 0.1
+# The relative error that flow controllers add to each step of a multipoint calibration.
+_STEP_ERROR = 0.01
+# Steps whose levels differ by less than this share count as one level.
+_SAME_LEVEL = 0.1
+# The background's error is at least this share of the smallest other one, so that its weight is finite.
+_LEAST_BACKGROUND_ERROR = 1e-3
+_SIGNIFICANT_SIGMAS = 3.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Step:
-    """One level of the standard. Arrays follow the standard's compounds, normalised as a `Zero` is."""
+class CalibrationStep:
+    """One level of the standard. The arrays follow its compounds, and are normalised as in a `Zero`."""
 
     signal: Floats
     error: Floats
     drift: Floats
     """The significant change within the part of the step that is used."""
-    around: Surroundings
+    conditions: PeriodConditions
 
 
 @dataclass(frozen=True, slots=True)
-class Measured:
-    """One compound in one calibration. The sensitivity is in ncps per ppb."""
+class MeasuredSensitivity:
+    """One compound's sensitivity in one calibration, in ncps per ppb. The field names are stored."""
 
     name: str
     sensitivity: float
@@ -45,11 +52,13 @@ class Measured:
 
 
 @dataclass(frozen=True, slots=True)
-class Calibration:
+class GasCalibration:
+    """A finished calibration, with the means of its `PeriodConditions`. The field names are stored."""
+
     start_ns: int
     end_ns: int
     steps: int
-    compounds: tuple[Measured, ...]
+    compounds: tuple[MeasuredSensitivity, ...]
     clusters: float
     kinetics: float
     humidity: float
@@ -59,8 +68,8 @@ class Calibration:
         return any(not compound.problem for compound in self.compounds)
 
 
-def evaluate_step(period: Period) -> Step:
-    """The mean of the step, or of its second half for a compound that was still on its way."""
+def evaluate_step(period: SettledSpectra) -> CalibrationStep:
+    """Return the mean of a step. For a compound that was still changing, it is that of the second half."""
     time_s, *rows = period.rows()
     size = time_s.size
 
@@ -73,60 +82,69 @@ def evaluate_step(period: Period) -> Step:
             mean((start + size) // 2, size),
         )
         significant: Floats = np.where(
-            np.abs(late - early) > 3.0 * np.hypot(early_err, late_err), late - early, 0.0
+            np.abs(late - early) > _SIGNIFICANT_SIGMAS * np.hypot(early_err, late_err), late - early, 0.0
         )
         return significant
 
-    moving = change(0) != 0.0
-    signal, error = np.where(moving, mean(size // 2, size), mean(0, size))
-    return Step(signal, error, np.where(moving, change(size // 2), 0.0), period.around())
+    was_changing = change(0) != 0.0
+    signal, error = np.where(was_changing, mean(size // 2, size), mean(0, size))
+    return CalibrationStep(signal, error, np.where(was_changing, change(size // 2), 0.0), period.conditions())
 
 
-def measure(
+def fit_sensitivities(
     names: Sequence[str],
     ppb: Floats,
-    steps: Sequence[Step],
+    steps: Sequence[CalibrationStep],
     weights: Floats,
     background: tuple[Floats, Floats],
-) -> list[Measured]:
-    """The slope of a line through the steps and the zero. `background` is the zero's ncps and its error."""
+) -> list[MeasuredSensitivity]:
+    """Return each compound's sensitivity: the slope of a line through the steps and the zero.
+
+    Args:
+        ppb: The mixing ratios in the undiluted standard, shape (compounds,).
+        weights: The cluster weights, shape (compounds,).
+        background: The zero in ncps, and its error, each of the shape (compounds,). NaN if it is unknown.
+    """
     measured = []
-    dilution = np.array([step.around.dilution for step in steps])
+    dilution = np.array([step.conditions.dilution for step in steps])
     for k, name in enumerate(names):
-        divisor = np.array([1.0 + weights[k] * step.around.clusters for step in steps])
+        divisor = np.array([1.0 + weights[k] * step.conditions.clusters for step in steps])
         y, error, drift = (
             np.array([getattr(step, part)[k] for step in steps]) / divisor
             for part in ("signal", "error", "drift")
         )
-        x, level, level_err = ppb[k] * dilution, background[0][k], background[1][k]
-        # A step at which the ion saturates has no values, and leaves the others their worth.
+        x, zero, zero_err = ppb[k] * dilution, background[0][k], background[1][k]
+        # A step at which the ion saturates has no values. The other steps can still be used.
         known = np.isfinite(y + error)
         x, y, error, drift = x[known], y[known], error[known], drift[known]
         if not (x > 0.0).any():
-            measured.append(Measured(name, math.nan, math.nan, "no values"))
+            measured.append(MeasuredSensitivity(name, math.nan, math.nan, "no values"))
             continue
         if len(steps) > 1:
             error = np.hypot(error, _STEP_ERROR * y)
-        if math.isfinite(level) or not np.ptp(x) > 0.1 * x.max():
-            # Without a zero, one level can only be taken to rise from nothing.
-            level, level_err = (level, level_err) if math.isfinite(level) else (0.0, 0.0)
-            x, y, error = (
-                np.append(x, 0.0),
-                np.append(y, level),
-                np.append(error, max(level_err, 1e-3 * error.min())),
-            )
-        weight = 1.0 / error**2
-        dx = x - weight @ x / weight.sum()
-        slope, slope_err = float((weight * dx) @ y / (weight @ dx**2)), float((weight @ dx**2) ** -0.5)
-        residual = np.abs(y - weight @ y / weight.sum() - slope * dx)
-        problem = ""
-        if not math.isfinite(slope):
-            problem = "no values"
-        elif not slope_err < _LARGEST_ERROR * slope:
-            problem = "too little signal above the background"
-        elif (np.abs(drift) > _LARGEST_DRIFT * slope * x.max()).any():
-            problem = "the signal did not settle"
-        elif (residual > _LARGEST_BEND * slope * x.max() + 3.0 * error).any():
-            problem = "the steps are not on a line"
-        measured.append(Measured(name, slope, slope_err, problem))
+        if not math.isfinite(zero) and not np.ptp(x) > _SAME_LEVEL * x.max():
+            # One level without a zero gives a slope only if the background is taken as 0.
+            zero = zero_err = 0.0
+        if math.isfinite(zero):
+            x, y = np.append(x, 0.0), np.append(y, zero)
+            error = np.append(error, max(zero_err, _LEAST_BACKGROUND_ERROR * error.min()))
+        measured.append(_fit_line(name, x, y, error, drift))
     return measured
+
+
+def _fit_line(name: str, ppb: Floats, ncps: Floats, error: Floats, drift: Floats) -> MeasuredSensitivity:
+    """Fit a line by weighted least squares, and say what is wrong with it, if anything."""
+    weight = 1.0 / error**2
+    dx = ppb - weight @ ppb / weight.sum()
+    slope, slope_err = float((weight * dx) @ ncps / (weight @ dx**2)), float((weight @ dx**2) ** -0.5)
+    residual = np.abs(ncps - weight @ ncps / weight.sum() - slope * dx)
+    problem = ""
+    if not math.isfinite(slope):
+        problem = "no values"
+    elif not slope_err < _LARGEST_ERROR * slope:
+        problem = "too little signal above the background"
+    elif (np.abs(drift) > _LARGEST_DRIFT * slope * ppb.max()).any():
+        problem = "the signal did not settle"
+    elif (residual > _LARGEST_BEND * slope * ppb.max() + _SIGNIFICANT_SIGMAS * error).any():
+        problem = "the steps are not on a line"
+    return MeasuredSensitivity(name, slope, slope_err, problem)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from ptrstream.model import Floats
 
 
-class Products(NamedTuple):
-    """A compound's product ions, its own first."""
+class ProductIons(NamedTuple):
+    """A compound's product ions, with its own ion first. The arrays have the shape (product ions,)."""
 
     mz: Floats
     areas: Floats
@@ -16,10 +16,10 @@ class Products(NamedTuple):
     abundances: Floats
     """The share of each ion that is the measured isotopologue."""
 
-    def fraction(self, passed: Floats) -> float:
-        """Jensen 2023, Eq. 4, on areas corrected for the transmissions `passed` (Sect. 3.1.2).
+    def fraction(self, transmissions: Floats) -> float:
+        """Return the own ion's share (Jensen 2023, Eq. 4), corrected for transmission (Sect. 3.1.2).
 
-        The paper's f is this times the own ion's abundance, which is applied to every ion anyway.
+        The paper's f is this times the own ion's isotopic abundance, which is applied to every ion anyway.
         """
-        made = self.areas / (self.abundances * passed)
+        made = self.areas / (self.abundances * transmissions)
         return float(made[0] / made.sum())

@@ -11,27 +11,33 @@ import numpy as np
 from ptrstream._support.notices import Notices
 from ptrstream.config import Config
 from ptrstream.model import Floats, Mask, Origin
-from ptrstream.quantify.calibration.standard import Calibration
-from ptrstream.quantify.columns import Columns
+from ptrstream.quantify.calibration.standard import GasCalibration
+from ptrstream.quantify.columns import ResultColumns
 from ptrstream.quantify.normalise import Normaliser
-from ptrstream.quantify.sensitivity.curve import Curve, CurveFit
+from ptrstream.quantify.sensitivity.curve import CurveFit, SensitivityCurve
 from ptrstream.quantify.sensitivity.standards import Standards
 from ptrstream.quantify.transmission import beyond
 
-# Relative accuracies that the data cannot tell. They are conventions of ours, not published figures.
+# Relative accuracies that the data cannot give. They are conventions of ours, not published figures.
 _K_ACCURACY, _ASSUMED_K_ACCURACY, _TRANSMISSION_ACCURACY = 0.2, 0.5, 0.25
 _PRIMARY_AND_CLUSTER_MZ = np.array([19.0, 37.0])
+_CLUSTER_ROUNDS, _CLUSTER_TOLERANCE = 50, 1e-6
 
 
 class Sensitivities:
-    """Holds until the next calibration. In ncps per ppb, each is ``fixed + kinetic * Normal.kinetics``."""
+    """The sensitivity of every column. It is valid until the next calibration.
+
+    Each is ``fixed + kinetic * NormalisationFactors.kinetics``, in ncps per ppb. All start from kinetics.
+    Better sources then replace that, in this order: the curve, the peak list, the laboratory, the standard.
+    The arrays have the shape (columns,), but for `term_factors`.
+    """
 
     def __init__(
         self,
         config: Config,
-        columns: Columns,
+        columns: ResultColumns,
         normaliser: Normaliser,
-        calibrations: Sequence[Calibration],
+        calibrations: Sequence[GasCalibration],
         notices: Notices,
     ) -> None:
         ions, size = columns.ions, columns.mz.size
@@ -43,7 +49,7 @@ class Sensitivities:
         elif config.sensitivity.method == "taipale" and columns.hydronium:
             cluster_scale = _iterate_cluster_scale(standards, fit)
         self.weights = np.array([ion.cluster_weight for ion in ions], np.float64) * cluster_scale
-        """Cluster weights for `Normal.clusters`, with the cluster's transmission as now known."""
+        """The cluster weights, corrected for the cluster's transmission as it is now known."""
         self.cluster_transmission = normaliser.cluster_transmission / cluster_scale
         self.time_ns, self._notices = standards.time_ns, notices
         self.curve: dict[str, Any] = {}
@@ -55,7 +61,7 @@ class Sensitivities:
         k_accuracy = np.where(columns.k_assumed, _ASSUMED_K_ACCURACY, _K_ACCURACY)
         self.accuracy = np.hypot(k_accuracy, _TRANSMISSION_ACCURACY)
         self.beyond: Mask = beyond(columns.points, columns.mz)
-        passed = np.array([ion.transmission * ion.isotope_fraction for ion in ions], np.float64)
+        transmissions = np.array([ion.transmission * ion.isotope_fraction for ion in ions], np.float64)
 
         value, error, line = standards.at(cluster_scale)
         if line:
@@ -64,16 +70,18 @@ class Sensitivities:
             # Both kinetics and the curves are those of a drift tube.
             self.origin[:], self.beyond[:] = Origin.NONE, False
         elif curve := fit.fit(value, error):
-            self._take(curve, columns, standards.kinetics, np.hypot(k_accuracy, config.standard.accuracy))
-            self.curve |= {"method": config.sensitivity.method} | _record(curve, columns, value)
+            self._apply_curve(
+                curve, columns, standards.kinetics, np.hypot(k_accuracy, config.standard.accuracy)
+            )
+            self.curve |= {"method": config.sensitivity.method} | _curve_record(curve, columns, value)
             self.curve["cluster_transmission"] = self.cluster_transmission
-            passed *= curve.shape.transmission(columns.mz)
+            transmissions *= curve.model.transmission(columns.mz)
         listed = np.array([(ion.sensitivity or math.nan) / ion.multiplier for ion in ions], np.float64)
         accuracy = np.hypot(error / value, config.standard.accuracy)
         self._set(np.isfinite(listed), listed, np.full(size, np.nan), Origin.LIST)
         self._set(np.isfinite(value), value, accuracy, Origin.LABORATORY)
         self._set(standards.measured, value, accuracy, Origin.STANDARD)
-        self.direct: Mask = np.isfinite(listed) | np.isfinite(value)
+        self._is_direct: Mask = np.isfinite(listed) | np.isfinite(value)
         self._by_kinetics = self.kinetic != 0.0
 
         self._humidity: dict[int, tuple[Floats, Floats]] = {}
@@ -84,13 +92,13 @@ class Sensitivities:
             self._humidity[column] = (x, y / reference)
 
         # Taipale's Eq. 12: without a standard, each product ion counts by its own transmission.
-        added = (columns.term_factor > 0.0) & ~self.direct[columns.term_column]
-        self.factors = columns.term_factor * np.where(
-            added, passed[columns.term_column] / passed[columns.term_ion], 1.0
+        added = (columns.term_factor > 0.0) & ~self._is_direct[columns.term_column]
+        self.term_factors = columns.term_factor * np.where(
+            added, transmissions[columns.term_column] / transmissions[columns.term_ion], 1.0
         )
 
     def at(self, kinetics: float, humidity: float) -> Floats:
-        """NaN where there is none."""
+        """Return the sensitivities under these conditions, in ncps per ppb. NaN where there is none."""
         if math.isnan(kinetics):
             sensitivity = np.where(self._by_kinetics, np.nan, self.fixed)
         else:
@@ -104,18 +112,20 @@ class Sensitivities:
         return sensitivity
 
     def theory(self, kinetics: float) -> Floats:
-        """From kinetics alone (Taipale 2008, Eq. 10)."""
+        """Return the sensitivities from kinetics alone (Taipale 2008, Eq. 10)."""
         return self._theory * kinetics
 
     def _set(self, which: Mask, value: Floats, accuracy: Floats, origin: Origin) -> None:
         self.fixed[which], self.kinetic[which], self.beyond[which] = value[which], 0.0, False
         self.accuracy[which], self.origin[which] = accuracy[which], origin
 
-    def _take(self, curve: Curve, columns: Columns, kinetics: float, accuracy: Floats) -> None:
+    def _apply_curve(
+        self, curve: SensitivityCurve, columns: ResultColumns, kinetics: float, accuracy: Floats
+    ) -> None:
         mz, assumed = columns.mz, columns.k_assumed
-        # Standards of unknown k tell nothing about a compound whose k is known.
+        # Standards of unknown k say nothing about a compound whose k is known.
         which = assumed if assumed[curve.used].any() else np.ones(mz.size, np.bool_)
-        self._set(which, curve.sensitivity, np.hypot(accuracy, curve.shape.error(mz)), Origin.CURVE)
+        self._set(which, curve.sensitivity, np.hypot(accuracy, curve.model.error(mz)), Origin.CURVE)
         self.origin[assumed] = Origin.ASSUMED_K
         self.beyond |= which & ((mz < mz[curve.used].min() - 0.5) | (mz > mz[curve.used].max() + 0.5))
         # Where the reactor is known, the estimates follow it as kinetics would.
@@ -124,24 +134,27 @@ class Sensitivities:
 
 
 def _iterate_cluster_scale(standards: Standards, fit: CurveFit) -> float:
-    """Taipale 2008, Sect. 2.4.1: until the curve gives back the ratio that was used to normalise."""
+    """Return the factor on the cluster weights (Taipale 2008, Sect. 2.4.1).
+
+    The fit is repeated until the curve gives back the cluster's transmission that was used to normalise.
+    """
     scale = 1.0
-    for _ in range(50):
+    for _ in range(_CLUSTER_ROUNDS):
         if (curve := fit.fit(*standards.at(scale)[:2])) is None:
             break
-        primary, cluster = curve.shape.transmission(_PRIMARY_AND_CLUSTER_MZ).tolist()
+        primary, cluster = curve.model.transmission(_PRIMARY_AND_CLUSTER_MZ).tolist()
         last, scale = scale, primary / cluster
-        if abs(scale / last - 1.0) < 1e-6:
+        if abs(scale / last - 1.0) < _CLUSTER_TOLERANCE:
             break
     return scale
 
 
-def _record(curve: Curve, columns: Columns, value: Floats) -> dict[str, Any]:
-    """Residuals are estimated over measured, less 1 (Jensen 2023, Fig. 3), also for those left out."""
+def _curve_record(curve: SensitivityCurve, columns: ResultColumns, value: Floats) -> dict[str, Any]:
+    """Return the curve as JSON. A residual is estimated over measured, less 1 (Jensen 2023, Fig. 3)."""
     names = [ion.name for ion in columns.ions]
     misfit = curve.sensitivity / value - 1.0
     known = np.flatnonzero(np.isfinite(value)).tolist()
-    return curve.shape.record | {
+    return curve.model.record | {
         "residuals": {names[c]: round(misfit.item(c), 4) for c in known if not columns.summed[c]},
         "excluded": [names[c] for c in known if not curve.used[c]],
         "fractions": {names[c]: round(curve.fraction.item(c), 4) for c in columns.products},

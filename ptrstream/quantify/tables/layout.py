@@ -18,30 +18,39 @@ from ptrstream.formats.tables.header import Heading
 from ptrstream.model import MAX_PEAKS, Basis, Floats, Ints, Peak, Reagent
 
 _FLAT = ((1.0, 1.0), (MAX_MZ, 1.0))
-_SAME_ION = 0.005
+# A heading with three or more decimals matches within the larger of these.
+_SAME_MZ, _SAME_RELATIVE_MZ = 0.005, 30e-6
 _MAIN_ISOTOPOLOGUE = {"NO+": 29.9974, "O2+": 31.9893, "NH4+": 18.0338}
 _NAMED_IN_MESSAGE = 5
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Layout:
+class TableLayout:
+    """Says which column of a table holds which ion. `notes` are for the user."""
+
     basis: Basis
     columns: Ints
     """For each peak and then each reagent ion, its column of the table; -1 where there is none."""
     mz: Floats
-    """Likewise."""
+    """The m/z of each peak and then of each reagent ion."""
     quadrupole: bool
     notes: tuple[str, ...]
 
 
-def lay_out(
+def match_columns(
     headings: Mapping[int, Heading],
     listed: Sequence[Peak] | None,
     config: Config,
     chemistry: str,
     from_tof: bool,
-) -> Layout:
-    """`headings` are those that may be of ions, by their place. Raises ValueError."""
+) -> TableLayout:
+    """Match the table's columns to the peaks and the reagent ions. Raises ValueError.
+
+    Args:
+        headings: Those that may be of ions, by the number of their column.
+        listed: The peak list. With None, the headings themselves give the peaks.
+        from_tof: The table is known to come from TOF spectra.
+    """
     tables = config.tables
     masses = [heading.mz for heading in headings.values() if heading.mz is not None]
     quadrupole = tables.analyser == "quadrupole"
@@ -49,14 +58,14 @@ def lay_out(
     if guessed:
         quadrupole = bool(masses) and all(mz.is_integer() for mz in masses)
     if listed is None:
-        peaks, columns = _own_peaks(headings, quadrupole)
+        peaks, columns = _peaks_from_headings(headings, quadrupole)
     else:
-        peaks, columns = tuple(listed), _match(headings, listed, quadrupole)
+        peaks, columns = tuple(listed), _match_peaks(headings, listed, quadrupole)
     if len(peaks) > MAX_PEAKS:
         raise ValueError(f"has more than the limit of {MAX_PEAKS:,} ions")
     known = {k: heading.mz for k, heading in headings.items() if heading.mz is not None}
     known |= {k: peak.mz for peak, k in zip(peaks, columns, strict=True) if k >= 0 and k not in known}
-    reagents = _reagents(known, config, chemistry, quadrupole)
+    reagents = _match_reagents(known, config, chemistry, quadrupole)
     notes = []
     if quadrupole and guessed:
         notes.append("whole-number masses are taken for a quadrupole's; tables.analyser can say otherwise")
@@ -65,12 +74,12 @@ def lay_out(
     elif guessed and not quadrupole:
         notes.append("the rates are taken as not corrected for the duty cycle; else set tables.duty_cycle_mz")
     if absent := [peak.name for peak, k in zip(peaks, columns, strict=True) if k < 0]:
-        notes.append(f"no column matches {_some(absent)} of the peak list")
+        notes.append(f"no column matches {_list_names(absent)} of the peak list")
     used = {*columns, *(k for _, k in reagents)}
-    if spare := [h.text for k, h in headings.items() if k not in used and (h.mz or h.unit == "rate")]:
-        notes.append(f"no single entry of a peak list matches {_some(spare)}")
+    if unused := [h.text for k, h in headings.items() if k not in used and (h.mz or h.unit == "rate")]:
+        notes.append(f"no single entry of a peak list matches {_list_names(unused)}")
     basis = Basis(peaks, tuple(r for r, _ in reagents), _FLAT if quadrupole else (), chemistry=chemistry)
-    return Layout(
+    return TableLayout(
         basis,
         np.array([*columns, *(k for _, k in reagents)], np.int64),
         np.array([peak.mz for peak in peaks] + [reagent.mz for reagent, _ in reagents], np.float64),
@@ -79,12 +88,14 @@ def lay_out(
     )
 
 
-def _some(names: Sequence[str]) -> str:
+def _list_names(names: Sequence[str]) -> str:
     more = len(names) - _NAMED_IN_MESSAGE
     return ", ".join(map(repr, names[:_NAMED_IN_MESSAGE])) + (f" and {more} more" if more > 0 else "")
 
 
-def _own_peaks(headings: Mapping[int, Heading], quadrupole: bool) -> tuple[tuple[Peak, ...], list[int]]:
+def _peaks_from_headings(
+    headings: Mapping[int, Heading], quadrupole: bool
+) -> tuple[tuple[Peak, ...], list[int]]:
     built_in = {peak.name.casefold(): peak for peak in built_in_peaks()}
     peaks = {}
     for k, heading in headings.items():
@@ -97,8 +108,8 @@ def _own_peaks(headings: Mapping[int, Heading], quadrupole: bool) -> tuple[tuple
     return with_unique_names(list(peaks.values())), list(peaks)
 
 
-def _match(headings: Mapping[int, Heading], listed: Sequence[Peak], quadrupole: bool) -> list[int]:
-    """By name, else by formula, else by m/z where that leaves no doubt. A column serves one peak."""
+def _match_peaks(headings: Mapping[int, Heading], listed: Sequence[Peak], quadrupole: bool) -> list[int]:
+    """Return each peak's column, or -1. Match by name, else by formula, else by an unambiguous m/z."""
     columns = [-1] * len(listed)
     free = dict(headings)
     for level in range(3):
@@ -119,7 +130,7 @@ def _match(headings: Mapping[int, Heading], listed: Sequence[Peak], quadrupole: 
             continue
         near = order[bisect.bisect(order, (mz - 0.5, 0)) : bisect.bisect(order, (mz + 0.5, 0))]
         nominal = quadrupole or mz.is_integer()
-        near = [(other, row) for other, row in near if nominal or abs(other - mz) < _reach(mz)]
+        near = [(other, row) for other, row in near if nominal or abs(other - mz) < _mz_tolerance(mz)]
         near = [(other, row) for other, row in near if not (heading.ion and listed[row].ion)]
         if len(near) == 1 or (near and not nominal):
             distance, row = min((abs(other - mz), row) for other, row in near)
@@ -135,20 +146,28 @@ def _keys(item: Peak | Heading) -> tuple[str, str, str | None]:
     return item.name, item.name.casefold(), item.ion
 
 
-def _reach(mz: float) -> float:
-    """Half a unit of the last decimal that the heading gives, and at least the width of a TOF's doubt."""
-    return 0.05 if mz == round(mz, 1) else 0.007 if mz == round(mz, 2) else max(_SAME_ION, 30e-6 * mz)
+def _mz_tolerance(mz: float) -> float:
+    """Return how far an ion may lie from a heading's m/z, which depends on the decimals that it has."""
+    return (
+        0.05 if mz == round(mz, 1) else 0.007 if mz == round(mz, 2) else max(_SAME_MZ, _SAME_RELATIVE_MZ * mz)
+    )
 
 
-def _reagents(
+def _match_reagents(
     known: Mapping[int, float], config: Config, chemistry: str, quadrupole: bool
 ) -> list[tuple[Reagent, int]]:
+    """Return the reagent ions, each with its column or -1. `known` is the m/z of each column."""
+
     def column(mz: float) -> int:
         near = [
             (abs(other - mz), k)
             for k, other in known.items()
             if abs(other - mz)
-            < (0.5 if quadrupole or mz.is_integer() or other.is_integer() else max(_reach(mz), _reach(other)))
+            < (
+                0.5
+                if quadrupole or mz.is_integer() or other.is_integer()
+                else max(_mz_tolerance(mz), _mz_tolerance(other))
+            )
         ]
         return min(near)[1] if near else -1
 

@@ -1,4 +1,4 @@
-"""The rows of count-rate tables as signals, which then take the same way as those of spectra."""
+"""Read the rows of count-rate tables as signals, which are then quantified like those of spectra."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ptrstream.formats.tables.numbers import read_cells
 from ptrstream.formats.tables.table import BadLine, TableRow, TraceTable
 from ptrstream.model import MAX_CHANNELS, NO_FLAGS, Basis, Flag, Floats, InputError, Peak, Signals
 from ptrstream.quantify.chemistry_switch import ChemistrySwitch
-from ptrstream.quantify.tables.layout import Layout, lay_out
+from ptrstream.quantify.tables.layout import TableLayout, match_columns
 
 # The quantify stage decides these anew.
 _NOT_INHERITED = (
@@ -26,52 +26,54 @@ _NOT_INHERITED = (
     *(Flag.REAGENT_DEPLETED, Flag.NO_ZERO, Flag.NO_CALIBRATION),
 )
 _INHERITED = {str(flag.name).lower(): flag for flag in Flag if flag not in _NOT_INHERITED}
-_RESULTS = ("_ppb", "_ppb_err", "_cps_err", "_flags", "_accuracy", "_sensitivity", "_origin")
-_SCATTER = re.compile(r"[ _(](err(or)?|sd|std(ev)?|sigma|unc(ertainty)?|lod)\)?$", re.IGNORECASE)
+_RESULT_SUFFIXES = ("_ppb", "_ppb_err", "_cps_err", "_flags", "_accuracy", "_sensitivity", "_origin")
+_ERROR_SUFFIX = re.compile(r"[ _(](err(or)?|sd|std(ev)?|sigma|unc(ertainty)?|lod)\)?$", re.IGNORECASE)
 _FILL_VALUES = (-999.0, -9999.0, -99999.0, -999999.0)
 # A few times the signal of the brightest ion sources.
 _LARGEST_REAGENT_CPS = 2e8
 
 
 class TableSignals:
-    """Serves one table after another, so that what the stages learn from one holds for the next."""
+    """Reads one table after another, so that zeros and calibrations from one hold for the next.
+
+    `configs` and the peak `lists` are both by chemistry.
+    """
 
     def __init__(self, configs: Mapping[str, Config], lists: Mapping[str, Sequence[Peak] | None]) -> None:
-        """Both by chemistry."""
         self._configs, self._lists = configs, lists
         self._switch = ChemistrySwitch(configs[""])
         self._bases: dict[str, Basis] = {}
 
     def read(self, table: TraceTable, notes: list[str]) -> Iterator[Signals | BadLine]:
-        """What the user should know is appended to `notes`."""
-        columns = _Columns(table, self._configs, self._lists)
-        traces: dict[str, _Traces] = {}
-        zone_told = False
+        """Yield each row's signals, and the lines that cannot be read. Notes for the user go to `notes`."""
+        columns = _ColumnRoles(table, self._configs, self._lists)
+        traces: dict[str, _IonTraces] = {}
+        zone_noted = False
         for seq, row in enumerate(table.rows()):
             if isinstance(row, BadLine):
                 yield row
                 continue
             values, faults = read_cells([row.cells[k] for k in columns.numeric], table.mark)
-            values = columns.spread(values)
-            for place in (columns.numeric[fault] for fault in faults):
-                if place in columns.ions:
-                    cell, heading = row.cells[place][:40], table.headings[place].text
+            values = columns.by_column(values)
+            for column in (columns.numeric[fault] for fault in faults):
+                if column in columns.ions:
+                    cell, heading = row.cells[column][:40], table.headings[column].text
                     yield BadLine(row.line, f"{cell!r} under {heading!r} is not a number")
                     break
             channels = columns.channels(row, values)
-            name, flags, events = self._switch.tell(row.time_ns, channels, columns.chemistry(values))
+            name, flags, events = self._switch.update(row.time_ns, channels, columns.chemistry(values))
             if name not in traces:
                 layout = columns.layout(name)
                 if layout.basis != self._bases.get(name):
                     self._bases[name] = layout.basis
-                traces[name] = _Traces(table, layout, columns, self._configs[name])
-                notes += [*layout.notes, *traces[name].doubts(values)]
+                traces[name] = _IonTraces(table, layout, columns, self._configs[name])
+                notes += [*layout.notes, *traces[name].warnings(values)]
             if row.zone_assumed:
                 flags |= Flag.TIME_ZONE_ASSUMED
                 notes += (
-                    [] if zone_told else ["times without a zone are taken as UTC; see instrument.timezone"]
+                    [] if zone_noted else ["times without a zone are taken as UTC; see instrument.timezone"]
                 )
-                zone_told = True
+                zone_noted = True
             cps, cps_err, ion_flags = traces[name].rates(row, values)
             listed = len(self._bases[name].peaks)
             yield Signals(
@@ -94,8 +96,8 @@ class TableSignals:
             )
 
 
-class _Columns:
-    """The part that each column of one table plays."""
+class _ColumnRoles:
+    """Sorts the columns of one table into ions, their errors and flags, and channels."""
 
     def __init__(
         self, table: TraceTable, configs: Mapping[str, Config], lists: Mapping[str, Sequence[Peak] | None]
@@ -138,31 +140,31 @@ class _Columns:
         self.numeric = sorted({*self.ions, *self._channels.values(), *errors})
         self._numeric = np.array(self.numeric, np.int64)
         wanted = [test.channel for mode in configs[""].modes for test in mode.conditions if test.channel]
-        self._rules_can_tell = all(match_channel(channel, self._channels) for channel in wanted)
+        self._rules_have_channels = all(match_channel(channel, self._channels) for channel in wanted)
 
     @staticmethod
     def _is_result(heading: Heading) -> bool:
-        """Whether a column tells something of an ion other than its rate."""
-        derived = heading.unit == "other" or bool(_SCATTER.search(heading.name))
-        return heading.text.endswith(_RESULTS) or (derived and heading.mz is not None)
+        """Return whether a column holds something about an ion other than its rate."""
+        derived = heading.unit == "other" or bool(_ERROR_SUFFIX.search(heading.name))
+        return heading.text.endswith(_RESULT_SUFFIXES) or (derived and heading.mz is not None)
 
-    def layout(self, name: str) -> Layout:
+    def layout(self, name: str) -> TableLayout:
         label = name if name in self._labelled else ""
         headings = {k: heading for k, heading in self._rates.items() if heading.chemistry == label}
         try:
-            return lay_out(headings, self._lists[name], self._configs[name], name, self._from_tof)
+            return match_columns(headings, self._lists[name], self._configs[name], name, self._from_tof)
         except ValueError as error:
             raise InputError(f"{self._table.path}: {error}") from None
 
-    def spread(self, values: Floats) -> Floats:
-        """By the table's places, and a last NaN for the place -1."""
-        spread = np.full(len(self._table.headings) + 1, np.nan)
-        spread[self._numeric] = np.where(np.isin(values, _FILL_VALUES), np.nan, values)
-        return spread
+    def by_column(self, values: Floats) -> Floats:
+        """Put the numeric columns' values at their places in the row. A last NaN serves the index -1."""
+        by_column = np.full(len(self._table.headings) + 1, np.nan)
+        by_column[self._numeric] = np.where(np.isin(values, _FILL_VALUES), np.nan, values)
+        return by_column
 
     def chemistry(self, values: Floats) -> str | None:
-        """Our own output tells a row's reagent ion by the columns that it fills."""
-        filled = (name for name, places in self._labelled.items() if np.isfinite(values[places]).any())
+        """Return a row's reagent ion. Our own output shows it by the columns that it fills."""
+        filled = (name for name, indices in self._labelled.items() if np.isfinite(values[indices]).any())
         return next(filled, self._configs[""].reagent_ion) if self._labelled else None
 
     def channels(self, row: TableRow, values: Floats) -> dict[str, float]:
@@ -170,16 +172,16 @@ class _Columns:
         if self._mode is not None and math.isnan(values.item(self._mode)):
             text = clean_name(unicodedata.normalize("NFKC", row.cells[self._mode][:MAX_NAME_LENGTH]))
             mode = mode_name(re.sub(r"^'(?=[=+@-])|\.$", "", text)) or AMBIENT
-            # Ambient is also what a table says when nobody told its writer of any modes.
-            if mode != AMBIENT or not self._rules_can_tell:
+            # Ambient is also what a table says when it was written without any modes configured.
+            if mode != AMBIENT or not self._rules_have_channels:
                 channels[MARK_PREFIX + mode] = 1.0
         return channels
 
 
-class _Traces:
-    """The ions of one chemistry in one table."""
+class _IonTraces:
+    """Reads the count rates of one chemistry from one table, and gives them counting errors."""
 
-    def __init__(self, table: TraceTable, layout: Layout, columns: _Columns, config: Config) -> None:
+    def __init__(self, table: TraceTable, layout: TableLayout, columns: _ColumnRoles, config: Config) -> None:
         settings, self._layout = config.tables, layout
         scanned = len(columns.ions) if layout.quadrupole else 1
         if table.step_s is None and settings.dwell_s is None:
@@ -195,7 +197,7 @@ class _Traces:
         self._dwell_s = np.array([own.get(round(mz), usual_s) for mz in layout.mz.tolist()])
         if (self._dwell_s <= 0.0).any():
             raise InputError(f"{table.path}: tables.dwell_by_mz leaves the other masses no time in a row")
-        # Undone, so that counting errors are right, and the transmission corrects for it once.
+        # A duty-cycle correction is undone, so that counting errors are right and it is applied only once.
         self._scale = np.sqrt(layout.mz / settings.duty_cycle_mz) if settings.duty_cycle_mz else 1.0
         keys = [(table.headings[k].name, table.headings[k].chemistry) for k in layout.columns.tolist()]
         errors, flags = (
@@ -205,29 +207,30 @@ class _Traces:
         self._flags = [(row, k) for row, k in enumerate(flags) if k >= 0 and layout.columns[row] >= 0]
         self._absent: list[int] = np.where(layout.columns < 0, Flag.NOT_RECORDED.value, 0).tolist()
 
-    def doubts(self, values: Floats) -> Iterator[str]:
-        basis, places = self._layout.basis, self._layout.columns.tolist()
-        for reagent, place in zip(basis.reagents, places[len(basis.peaks) :], strict=True):
-            if reagent.factor > 1 and values[place] * reagent.factor > _LARGEST_REAGENT_CPS:
+    def warnings(self, values: Floats) -> Iterator[str]:
+        basis, indices = self._layout.basis, self._layout.columns.tolist()
+        for reagent, column in zip(basis.reagents, indices[len(basis.peaks) :], strict=True):
+            if reagent.factor > 1 and values[column] * reagent.factor > _LARGEST_REAGENT_CPS:
                 yield (
-                    f"m/z {reagent.mz:.0f} reads {values[place]:.3g} cps "
+                    f"m/z {reagent.mz:.0f} reads {values[column]:.3g} cps "
                     f"and is multiplied by {reagent.factor:g}; "
                     "if that has been done already, give it a factor of 1 in reagent.ions"
                 )
 
     def rates(self, row: TableRow, values: Floats) -> tuple[Floats, Floats, list[int]]:
+        """Return the cps, their errors and the flags, for each peak and then each reagent ion."""
         cps = values[self._layout.columns] * self._scale
         # No count at all is still uncertain by about one.
         poisson = np.sqrt(np.maximum(cps * self._dwell_s, 1.0)) / self._dwell_s
         stated = values[self._errors] * self._scale
         flags = self._absent.copy()
-        for place, k in self._flags:
-            flags[place] = _flags(row, k).value
+        for column, k in self._flags:
+            flags[column] = _flags(row, k).value
         return cps, np.where(stated > 0.0, stated, poisson), flags
 
 
-def _flags(row: TableRow, place: int | None) -> Flag:
+def _flags(row: TableRow, column: int | None) -> Flag:
     flags = NO_FLAGS
-    for word in row.cells[place].split(";") if place is not None and row.cells[place] else ():
+    for word in row.cells[column].split(";") if column is not None and row.cells[column] else ():
         flags |= _INHERITED.get(word.strip(), NO_FLAGS)
     return flags

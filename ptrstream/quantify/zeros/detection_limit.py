@@ -10,23 +10,26 @@ _SIGNAL_TO_NOISE = 3.0
 
 
 def from_scatter(scatter: Floats, one_ion: Floats) -> Floats:
-    """Twice the standard deviation in a zero (Taipale 2008, Sect. 2.4.4).
+    """Return twice the standard deviation in a zero (Taipale 2008, Sect. 2.4.4).
 
-    A zero without a single count has no scatter, and yet less than one ion cannot be seen.
+    A zero without a single count has no scatter. The limit is then `one_ion`, the signal of one counted ion.
     """
     return np.where(scatter == 0.0, one_ion, 2.0 * scatter)
 
 
 def from_counting(counting: Floats, one_ion: Floats, excess: float) -> Floats:
-    """The root of Yuan 2017, Eq. 14: ``s = 3 alpha sqrt(s + 2 B t)`` in ions.
+    """Return the signal s that solves Yuan 2017, Eq. 14: ``s = 3 alpha sqrt(s + 2 B t)``, in ions.
 
-    `counting` is the counting error of the background, sqrt(B t), and `one_ion` the signal of one ion.
+    Args:
+        counting: The counting error of the background, sqrt(B t), shape (columns,).
+        one_ion: The signal of one counted ion, shape (columns,).
+        excess: Yuan's alpha; see `excess_noise`.
     """
     factor = (_SIGNAL_TO_NOISE * excess) ** 2
     return 0.5 * factor * one_ion + np.sqrt((0.5 * factor * one_ion) ** 2 + 2.0 * factor * counting**2)
 
 
 def excess_noise(scatter: Floats, counting: Floats) -> float:
-    """Yuan's alpha: how much noisier than counting the backgrounds typically are."""
+    """Return Yuan's alpha: by what factor the backgrounds are typically noisier than counting alone."""
     known = np.isfinite(scatter) & (counting > 0.0)
     return max(float(np.median(scatter[known] / counting[known])), 1.0) if known.any() else 1.0

@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from ptrstream.campaign.finalize.passes import Passes
+from ptrstream.campaign.finalize.reprocessor import Reprocessor
 from ptrstream.config import Config
 from ptrstream.config.sections.store import StoreConfig as Limits
 from ptrstream.daemon.settings import Settings
@@ -120,15 +120,15 @@ def test_a_folder_is_finalized_as_it_was_last(station, capsys, drifting):
 
 def test_an_interrupted_run_changes_nothing(station, monkeypatch):
     station.finalize()
-    before, convert = table(station.read()), Passes.convert
+    before, convert = table(station.read()), Reprocessor.convert
 
     def interrupted(self, block, *arrays):
-        if block.rows[0].carried > 1:
+        if block.rows[0].payload > 1:
             raise KeyboardInterrupt
         return convert(self, block, *arrays)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Passes, "convert", interrupted)
+        patch.setattr(Reprocessor, "convert", interrupted)
         station.finalize(more=station.excluding(0, 700), status=1)
     assert station.count("finals") > 720
     assert np.array_equal(table(station.read()), before)
@@ -151,7 +151,7 @@ def test_a_last_write_that_fails_changes_nothing(station, monkeypatch):
     assert np.array_equal(table(station.read()), before)
 
 
-def test_neither_a_reader_nor_a_rival_gets_a_mix(station):
+def test_neither_a_reader_nor_another_finalization_gets_a_mix(station):
     station.finalize()
     with StoreReader(station.store) as reader, FinalLog(station.store) as rival:
         results = reader.results(final=True)

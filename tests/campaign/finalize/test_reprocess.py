@@ -36,7 +36,7 @@ def between(signals, first, stop):
     return {"start": iso_time(signals[first].time_ns), "end": iso_time(signals[stop].time_ns)}
 
 
-def test_it_beats_the_live_values(drifting):
+def test_final_values_are_closer_to_the_truth_than_live_ones(drifting):
     before, after = live(*drifting, sensitivity={}), final(*drifting, sensitivity={})
     rows = slice(40, 620)
     for name, *_ in IN_STANDARD:
@@ -131,7 +131,7 @@ def test_a_standard_may_differ_by_period(steady):
     assert max(worst(done, name) for name in ("acetone", "toluene", "benzene")) < 0.02
 
 
-def test_a_bad_first_calibration_sets_no_norm(steady):
+def test_a_bad_first_calibration_is_not_the_reference(steady):
     signals, truths = steady
     done = final([changed(s, None, 0.4) if 26 <= s.seq < 32 else s for s in signals], truths)
     assert worst(done, "acetone") < 0.01
