@@ -36,7 +36,7 @@ from ptrstream.extract.tof.counts import (
 from ptrstream.extract.tof.dead_time import loss_per_count
 from ptrstream.extract.tof.window_sum import window_sum
 from ptrstream.extract.tof.windows import Windows
-from ptrstream.model import Flag, FlagBits, Floats, Singles
+from ptrstream.model import Flag, FlagBits, Floats, Ints, Singles
 
 # Kernels need the flags as plain numbers.
 _FLAG_SATURATED = Flag.SATURATED.value
@@ -97,22 +97,31 @@ def integrate(
         Three arrays (peaks,) in the order of the peak list: the count rates in cps, their counting errors
         (one standard deviation), and the flags. An ion without a window or without data has NaN.
     """
+    # 1. Measure w and its variance.
     loss = loss_per_count(raw.dead, raw.extractions)
     baseline = measure_baseline(corrected, regions, a, b, baseline_variance_to_mean, loss)
     net, net_variance, bad_bits = sum_windows(raw, corrected, baseline, windows.low, windows.high, a, b)
-
     window_flags = np.empty(net.size, np.uint32)
     for k in range(net.size):
         # An empty window is not a certain zero: it has the error of one ion.
         net_variance[k] = variance_to_mean * max(net_variance[k], variance_to_mean)
         window_flags[k] = _flag_of(bad_bits[k])
 
+    # 2. Solve for x and its variance.
     ions = solve(windows.lu, windows.lower, net)
     variance = propagate(windows.inverse, windows.lower, net_variance)
 
-    _flag_nonlinear(raw, corrected, baseline, windows, a, b, variance_to_mean, ions, window_flags)
-    flags = _flags_of_peaks(windows, net, net_variance, ions, window_flags)
+    # 3. Test on the largest isotopologue of each strong ion whether the detector was linear.
+    strong, low, high = _strong_ions(windows, ions, window_flags, variance_to_mean)
+    isotope = sum_windows(raw, corrected, baseline, low, high, a, b)
+    for n in range(strong.size):
+        expected = ions[strong[n]] * windows.isotope_share[strong[n]]
+        is_low = isotope_ratio_is_low(isotope.net[n], expected, variance_to_mean * isotope.variance[n])
+        if is_low and not isotope.bad_bits[n]:
+            window_flags[strong[n]] = _FLAG_NONLINEAR
 
+    # 4. Put the flags and the rates into the order of the peak list.
+    flags = _flags_of_peaks(windows, net, net_variance, ions, window_flags)
     cps, cps_err = np.empty(flags.size, np.float32), np.empty(flags.size, np.float32)
     cps[:] = cps_err[:] = math.nan
     for k in range(ions.size):
@@ -175,6 +184,21 @@ def _flag_of(bad_bits: int) -> int:
 
 
 @inlined_kernel
+def _strong_ions(
+    windows: Windows, ions: Floats, window_flags: FlagBits, variance_to_mean: float
+) -> tuple[Ints, Floats, Floats]:
+    """Return the rows whose isotope ratio can be tested, and the edges of their isotopologues' windows."""
+    share = windows.isotope_share
+    rows, low, high = np.empty(share.size, np.int64), np.empty(share.size), np.empty(share.size)
+    count = 0
+    for k in range(share.size):
+        if not window_flags[k] and ions[k] * share[k] > _ISOTOPE_TEST_IONS * variance_to_mean:
+            rows[count], low[count], high[count] = k, windows.isotope_low[k], windows.isotope_high[k]
+            count += 1
+    return rows[:count], low[:count], high[:count]
+
+
+@inlined_kernel
 def isotope_ratio_is_low(measured: float, expected: float, variance: float) -> bool:
     """Return whether an isotopologue has too few ions for a detector in its linear range.
 
@@ -182,35 +206,6 @@ def isotope_ratio_is_low(measured: float, expected: float, variance: float) -> b
     """
     highest = _LOW_ISOTOPE_RATIO * expected - _LOW_ISOTOPE_SIGMAS * math.sqrt(variance)
     return _WRONG_FORMULA_RATIO * expected < measured < highest
-
-
-@inlined_kernel
-def _flag_nonlinear(
-    raw: RawSpectrum,
-    corrected: CorrectedSpectrum,
-    baseline: Baseline,
-    windows: Windows,
-    a: float,
-    b: float,
-    variance_to_mean: float,
-    ions: Floats,
-    window_flags: FlagBits,
-) -> None:
-    """Sum the largest isotopologue of each strong ion, and flag the ion if the ratio is too low."""
-    share = windows.isotope_share
-    strong, low, high = np.empty(share.size, np.int64), np.empty(share.size), np.empty(share.size)
-    count = 0
-    for k in range(share.size):
-        if not window_flags[k] and ions[k] * share[k] > _ISOTOPE_TEST_IONS * variance_to_mean:
-            strong[count], low[count], high[count] = k, windows.isotope_low[k], windows.isotope_high[k]
-            count += 1
-    net, variance, bad_bits = sum_windows(raw, corrected, baseline, low[:count], high[:count], a, b)
-    for n in range(count):
-        k = strong[n]
-        if not bad_bits[n] and isotope_ratio_is_low(
-            net[n], ions[k] * share[k], variance_to_mean * variance[n]
-        ):
-            window_flags[k] = _FLAG_NONLINEAR
 
 
 @inlined_kernel

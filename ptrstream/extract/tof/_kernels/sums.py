@@ -59,7 +59,9 @@ def absolute_sum(values: Singles) -> float:
 
 def sum_blocks(samples: Singles, scale: float, block_sums: Singles) -> float:
     """Like `sum_and_add`, without adding the samples to a sum."""
-    return sum_and_add(samples, scale, block_sums, NO_SUM)
+    read_only = samples.view()  # As recorded samples are. numba would compile again for a writable array.
+    read_only.setflags(write=False)
+    return sum_and_add(read_only, scale, block_sums, NO_SUM)
 
 
 @kernel
