@@ -1,4 +1,10 @@
-"""Draw the listed ions and their isotopologues as they lie in a sum of spectra, and take them away."""
+"""Draw the listed ions and their isotopologues as they lie in a sum of spectra, and subtract them.
+
+The sum is integrated like any spectrum, which gives the area of each listed ion. Each line, which is an
+ion or one of its isotopologues, is then drawn with the measured shape and width:
+
+    model(i) = sum over lines of area * abundance * shape((i - centre) / FWHM) / FWHM
+"""
 
 from __future__ import annotations
 
@@ -16,99 +22,130 @@ from ptrstream.extract.tof.peaks.shape import KNOTS
 from ptrstream.extract.tof.windows import Windows
 from ptrstream.model import Floats, Ints, MassAxis, Singles
 
-BEYOND_WIDTHS = 12.5
-"""How far beyond the stretches the model holds."""
+MODEL_MARGIN_FWHM = 12.5
+"""The model is complete up to this far beyond the ranges that were asked for."""
 
-_REACH = BEYOND_WIDTHS - float(KNOTS[0])
-# The tails of a small peak are nothing.
-_WITHOUT_TAILS = tuple(np.searchsorted(KNOTS, (-2.0, 2.5)).tolist())
-_IONS_FOR_TAILS = 1000.0
+# A line this far from a range can still put its tail into the margin.
+_LINE_REACH_FWHM = MODEL_MARGIN_FWHM - float(KNOTS[0])
+# The tails of a line with fewer ions hold next to nothing, so it is drawn between these two knots only.
+_MIN_IONS_FOR_TAILS = 1000.0
+_KNOTS_WITHOUT_TAILS = tuple(np.searchsorted(KNOTS, (-2.0, 2.5)).tolist())
 
 
-class Known(NamedTuple):
-    """What the extractor holds of the list and the instrument. `unit` is the variance of a count over it."""
+class ExtractionModel(NamedTuple):
+    """What the extractor knows of the peak list and the instrument."""
 
     pattern: IonPattern
-    lesson: PeakModel
+    peak_model: PeakModel
     windows: Windows
-    unit: float
+    variance_to_mean: float
 
 
-def take_listed(
-    total: CorrectedSpectrum, axis: MassAxis, known: Known, stretches: Ints
+def subtract_listed_ions(
+    spectrum: CorrectedSpectrum, axis: MassAxis, extraction: ExtractionModel, ranges: Ints
 ) -> tuple[Singles, CorrectedSpectrum, CorrectedSpectrum]:
-    """The ions of each listed peak, their model, and what is left of `total` within the rising `stretches`.
+    """Subtract the listed ions from some ranges of a sum.
 
-    Samples elsewhere are undefined: most searches concern a hundredth of the spectrum.
+    Args:
+        spectrum: the sum.
+        axis: its mass axis.
+        extraction: the list, the peak model and the integration windows.
+        ranges: (ranges, 2) the first and the stop sample of each, rising.
+
+    Returns:
+        The ions of each listed peak, NaN for a plain sum; the model; and the sum less the model. Samples
+        outside the ranges are undefined, as most searches concern a hundredth of the spectrum.
     """
-    pattern, lesson, windows, unit = known
-    samples, a, b = total.ions.view(), float(axis.a), float(axis.b)
+    pattern, peak_model, windows, variance_to_mean = extraction
+    samples, a, b = spectrum.ions.view(), float(axis.a), float(axis.b)
+    # The kernels are compiled for read-only samples. Writable ones would compile them a second time.
     samples.flags.writeable = False
-    filled = RawSpectrum(samples, 1.0, 0.0, 0, 0, np.ones_like(total.marks))
-    ions = integrate(filled, total, lesson.gaps, windows, a, b, unit, unit, 1.0)[0]
-    ions[windows.peak[windows.band.shape[0] :]] = np.nan
-    model, net = np.empty_like(total.ions), np.empty_like(total.ions)
-    lines = ions, pattern.line_peak, pattern.line_mz, pattern.line_abundance
-    shape = lesson.fwhm_grid, lesson.shape.cumulative
-    _subtract(samples, stretches, lines, (a, b, float(axis.exponent)), shape, unit, model, net)
-    return ions, total._replace(ions=model, marks=total.marks & np.uint8(MISSING)), total._replace(ions=net)
+    # This says that dead time is corrected already. In a duration of 1 s, the count rates are ions.
+    raw = RawSpectrum(samples, 1.0, 0.0, 0, 0, np.ones_like(spectrum.marks))
+    areas = integrate(raw, spectrum, peak_model.gaps, windows, a, b, variance_to_mean, variance_to_mean, 1.0)[
+        0
+    ]
+    areas[windows.peak[windows.band.shape[0] :]] = np.nan
+    model, residual = np.empty_like(spectrum.ions), np.empty_like(spectrum.ions)
+    _draw_and_subtract(
+        samples,
+        ranges[:, 0].astype(np.float64),
+        ranges[:, 1].astype(np.float64),
+        (areas, pattern.line_peak, pattern.line_mz, pattern.line_abundance),
+        (a, b, float(axis.exponent)),
+        peak_model.fwhm_grid,
+        peak_model.shape.cumulative,
+        variance_to_mean,
+        model,
+        residual,
+    )
+    drawn = spectrum._replace(ions=model, marks=spectrum.marks & np.uint8(MISSING))
+    return areas, drawn, spectrum._replace(ions=residual)
 
 
 @kernel
-def _subtract(
-    total: Singles,
-    stretches: Ints,
+def _draw_and_subtract(
+    ions: Singles,
+    firsts: Floats,
+    stops: Floats,
     lines: tuple[Singles, Ints, Floats, Floats],
     axis: tuple[float, float, float],
-    shape: tuple[Floats, Floats],
-    unit: float,
+    fwhm_grid: Floats,
+    cumulative: Floats,
+    variance_to_mean: float,
     model: Singles,
-    net: Singles,
+    residual: Singles,
 ) -> None:
-    (ions, line_peak, line_mz, abundance), (fwhm_grid, cumulative) = lines, shape
-    cleared = 0
-    for stretch in range(len(stretches)):
-        first, stop = stretches[stretch, 0], stretches[stretch, 1]
-        margin = int(2.0 * _REACH * max(_width_at(fwhm_grid, first), _width_at(fwhm_grid, stop), 2.0))
-        first, cleared = max(first - margin, cleared), max(min(stop + margin, model.size), cleared)
-        for i in range(np.uint64(first), np.uint64(cleared)):
+    """Fill `model` and `residual` in the ranges from `firsts` to `stops`.
+
+    The loops over samples have unsigned indices, so that numba can vectorise them.
+    """
+    areas, line_peak, line_mz, line_abundance = lines
+    a, b, exponent = axis
+    cleared_to = 0
+    for k in range(firsts.size):
+        fwhm = max(_fwhm_at(fwhm_grid, firsts[k]), _fwhm_at(fwhm_grid, stops[k]), 2.0)
+        margin = int(2.0 * _LINE_REACH_FWHM * fwhm)
+        first = max(int(firsts[k]) - margin, cleared_to)
+        cleared_to = max(min(int(stops[k]) + margin, model.size), cleared_to)
+        for i in range(np.uint64(first), np.uint64(cleared_to)):
             model[i] = 0.0
     for line in range(line_mz.size):
-        area = ions[line_peak[line]] * abundance[line]
-        if area > unit:
-            centre = axis[0] * line_mz[line] ** axis[2] + axis[1]
-            fwhm = _width_at(fwhm_grid, centre)
-            if _touches(stretches, centre - _REACH * fwhm, centre + _REACH * fwhm):
-                _draw(model, centre, fwhm, area, area >= _IONS_FOR_TAILS * unit, cumulative)
-    for stretch in range(len(stretches)):
-        for i in range(np.uint64(stretches[stretch, 0]), np.uint64(stretches[stretch, 1])):
-            net[i] = total[i] - model[i]
+        area = areas[line_peak[line]] * line_abundance[line]
+        if area > variance_to_mean:  # This is one ion.
+            centre = a * line_mz[line] ** exponent + b
+            fwhm = _fwhm_at(fwhm_grid, centre)
+            k = first_at_least(stops, centre - _LINE_REACH_FWHM * fwhm)
+            if k < firsts.size and firsts[k] < centre + _LINE_REACH_FWHM * fwhm:
+                with_tails = area >= _MIN_IONS_FOR_TAILS * variance_to_mean
+                _draw_line(model, centre, fwhm, area, with_tails, cumulative)
+    for k in range(firsts.size):
+        for i in range(np.uint64(firsts[k]), np.uint64(stops[k])):
+            residual[i] = ions[i] - model[i]
 
 
 @inlined_kernel
-def _width_at(fwhm_grid: Floats, place: float) -> float:
-    at = min(max(place / GRID - 0.5, 0.0), fwhm_grid.size - 1.0)
+def _fwhm_at(fwhm_grid: Floats, position: float) -> float:
+    """Interpolate the grid of widths."""
+    at = min(max(position / GRID - 0.5, 0.0), fwhm_grid.size - 1.0)
     k = int(at)
     return float(fwhm_grid[k] + (at - k) * (fwhm_grid[min(k + 1, fwhm_grid.size - 1)] - fwhm_grid[k]))
 
 
 @inlined_kernel
-def _touches(stretches: Ints, low: float, high: float) -> bool:
-    first = first_at_least(stretches.T[1], low)
-    return bool(first < len(stretches) and stretches[first, 0] < high)
-
-
-@inlined_kernel
-def _draw(ions: Singles, centre: float, fwhm: float, area: float, tails: bool, cumulative: Floats) -> None:
-    """The density is constant from one knot of the shape to the next."""
-    first, last = (0, KNOTS.size - 1) if tails else _WITHOUT_TAILS
+def _draw_line(
+    model: Singles, centre: float, fwhm: float, area: float, with_tails: bool, cumulative: Floats
+) -> None:
+    """Add one line to `model`. Its density is constant from one knot of the shape to the next."""
+    first, last = (0, KNOTS.size - 1) if with_tails else _KNOTS_WITHOUT_TAILS
     for k in range(first, last):
+        # With the half added, sample i covers the positions from i to i + 1.
         low, high = centre + 0.5 + KNOTS[k] * fwhm, centre + 0.5 + KNOTS[k + 1] * fwhm
         density = area * (cumulative[k + 1] - cumulative[k]) / (high - low)
-        low, high = max(low, 0.0), min(high, ions.size - 0.001)
+        low, high = max(low, 0.0), min(high, model.size - 0.001)
         if low < high:
             start, stop = np.uint64(int(low)), np.uint64(int(high))
-            ions[start] -= density * (low - start)
+            model[start] -= density * (low - start)
             for i in range(start, stop):
-                ions[i] += np.float32(density)
-            ions[stop] += density * (high - stop)
+                model[i] += np.float32(density)
+            model[stop] += density * (high - stop)

@@ -1,4 +1,4 @@
-"""What is read from the spectra for events alone: the peak shape, and the ions that the list lacks."""
+"""Make the events that come from the spectra but bear on no value: the peak shape, and unlisted ions."""
 
 from __future__ import annotations
 
@@ -6,91 +6,110 @@ from collections.abc import Sequence
 
 from ptrstream.extract.rates import Rates
 from ptrstream.extract.tof.extractor import TofExtractor
-from ptrstream.extract.tof.peaks.shape_record import ShapeRecord
-from ptrstream.extract.unlisted.listed_model import Known
+from ptrstream.extract.tof.peaks.shape_event import ShapeReporter
+from ptrstream.extract.unlisted.listed_model import ExtractionModel
 from ptrstream.extract.unlisted.log import UnlistedLog
-from ptrstream.extract.unlisted.search import UnlistedPeakSearch, is_steady_due
-from ptrstream.extract.unlisted.short_sum import ShortSum, Summed
+from ptrstream.extract.unlisted.search import UnlistedPeakSearch, is_steady_search_due
+from ptrstream.extract.unlisted.short_sum import ClosedSum, ShortSum
 from ptrstream.extract.unlisted.task import SearchTask
 from ptrstream.model import Event, Flag, Peak, Singles, Spectrum
 
 # Without a sure axis and shape, a listed ion would pass for an unlisted one.
-_UNFIT = (Flag.AXIS_HELD | Flag.UNCALIBRATED | Flag.NO_AXIS | Flag.SHAPE_ASSUMED | Flag.BAD_SAMPLES).value
+_UNUSABLE_FLAGS = (
+    Flag.AXIS_HELD | Flag.UNCALIBRATED | Flag.NO_AXIS | Flag.SHAPE_ASSUMED | Flag.BAD_SAMPLES
+).value
 
 
 class SpectrumMonitor:
+    """Sees every spectrum after the extractor, and decides when a sum is searched for unlisted ions."""
+
     def __init__(self) -> None:
-        self._shape = ShapeRecord()
+        self._shape_reporter = ShapeReporter()
         self._log = UnlistedLog()
-        self._lookout: UnlistedPeakSearch | None = None
-        self._sum = ShortSum()
-        self._steady_due = False
-        self._last: tuple[Known, Sequence[Peak], int, int] | None = None
+        self._search: UnlistedPeakSearch | None = None
+        self._short_sum = ShortSum()
+        self._steady_search_waits = False
+        self._last: tuple[ExtractionModel, Sequence[Peak], int, int] | None = None
+        """What `finish` needs of the last spectrum: its model, peak list, time and polarity."""
 
     def forget_spectra(self) -> None:
-        """For another detector."""
-        self._lookout, self._sum, self._steady_due = None, ShortSum(), False
+        """Drop the sums, as when the detector has changed. Reported ions stay known."""
+        self._search, self._short_sum, self._steady_search_waits = None, ShortSum(), False
 
     @property
     def open_sum(self) -> Singles:
-        """For `Extractor.extract`, which must put each spectrum onto it before `take`."""
-        return self._sum.ions
+        """The array that `TofExtractor.extract` must add each spectrum to, before the monitor gets it."""
+        return self._short_sum.ions
 
     def take(
         self, extractor: TofExtractor, spectrum: Spectrum, rates: Rates, peaks: Sequence[Peak], unlisted: bool
     ) -> tuple[tuple[Event, ...], SearchTask | None]:
-        """The events of the shape, and the search for ions, which needs neither extractor nor spectrum."""
+        """Add the spectrum that `extractor` has just turned into `rates`.
+
+        Args:
+            peaks: the list that the extractor was made with.
+            unlisted: whether to search for unlisted ions.
+
+        Returns:
+            Any event of the peak shape, and the task that gives the events of unlisted ions. The task needs
+            neither the extractor nor the spectrum, so it can run later.
+        """
         time_ns, duration_s, polarity = spectrum.time_ns, float(spectrum.duration_s), spectrum.setup.polarity
-        if (learnt := extractor.learnt()) is None:
-            self._sum.take_back(spectrum)
+        if (fitted := extractor.learnt()) is None:
+            self._short_sum.remove(spectrum)
             return (), None
-        known = Known(*learnt)
-        events = self._shape.take(known.lesson, rates.instrument.get("resolution", 0.0), time_ns, duration_s)
+        extraction = ExtractionModel(*fitted)
+        resolution = rates.instrument.get("resolution", 0.0)
+        shape_events = self._shape_reporter.events(extraction.peak_model, resolution, time_ns, duration_s)
         if not unlisted:
             self.forget_spectra()
-            return events, None
-        self._last = known, peaks, time_ns, polarity
-        sums: list[Summed] = []
-        steady = False
-        if int(rates.flags) & _UNFIT:
-            self._sum.take_back(spectrum)
+            return shape_events, None
+        self._last = extraction, peaks, time_ns, polarity
+        closed: list[ClosedSum] = []
+        search_steady = False
+        if int(rates.flags) & _UNUSABLE_FLAGS:
+            self._short_sum.remove(spectrum)
         else:
-            self._lookout = self._lookout or UnlistedPeakSearch(spectrum.samples.size)
+            self._search = self._search or UnlistedPeakSearch(spectrum.samples.size)
             span_ns = time_ns, time_ns + max(round(duration_s * 1e9), 1)
-            sums, steady = self._add(extractor, spectrum, span_ns, known)
-        lookout, log = self._lookout, self._log
+            closed, search_steady = self._add_to_short_sum(extractor, spectrum, span_ns, extraction)
+        search, log = self._search, self._log
 
-        def look() -> tuple[Event, ...]:
-            while lookout and sums:
-                lookout.look(sums.pop(0), known, peaks, log)
-            if lookout and steady:
-                lookout.look_at_steady(known, peaks, log)
+        def run() -> tuple[Event, ...]:
+            while search and closed:
+                search.search_short_sum(closed.pop(0), extraction, peaks, log)
+            if search and search_steady:
+                search.search_steady_sum(extraction, peaks, log)
             return tuple(log.events(time_ns, duration_s, polarity))
 
-        return events, SearchTask(look, sum(summed.recorded.samples.nbytes for summed in sums))
+        return shape_events, SearchTask(run, sum(one.raw.samples.nbytes for one in closed))
 
-    def _add(
-        self, extractor: TofExtractor, spectrum: Spectrum, span_ns: tuple[int, int], known: Known
-    ) -> tuple[list[Summed], bool]:
-        """The sums to look at now, and whether to look at the steady one."""
-        recorded, counts, axis = extractor.last_spectrum()
-        sums = []
-        if self._sum.has_jumped(axis):
-            self._sum.take_back(spectrum)
-            sums = self._sum.hand_out()
-        self._sum.keep(recorded, counts, axis, span_ns, known.lesson.width)
-        full = self._sum.is_full
-        sums += self._sum.hand_out() if full else []
-        due = is_steady_due(self._sum.handed_out) if sums else self._steady_due
-        # On a spectrum of its own, so that no one spectrum waits for both.
-        self._steady_due = due and full
-        return sums, due and not full
+    def _add_to_short_sum(
+        self,
+        extractor: TofExtractor,
+        spectrum: Spectrum,
+        span_ns: tuple[int, int],
+        extraction: ExtractionModel,
+    ) -> tuple[list[ClosedSum], bool]:
+        """Return the short sums to search now, and whether to search the steady sum."""
+        raw, corrected, axis = extractor.last_spectrum()
+        short, closed = self._short_sum, []
+        if short.has_jumped(axis):
+            short.remove(spectrum)
+            closed = short.close()
+        short.keep(raw, corrected, axis, span_ns, extraction.peak_model.width)
+        if was_full := short.is_full:
+            closed += short.close()
+        due = is_steady_search_due(short.closed_sums) if closed else self._steady_search_waits
+        # The steady sum waits for the next spectrum, so that no one spectrum is delayed by both searches.
+        self._steady_search_waits = due and was_full
+        return closed, due and not was_full
 
     def finish(self) -> tuple[Event, ...]:
-        """At the end of the data: what rose in the last spectra."""
-        if not (self._lookout and self._last):
+        """At the end of the data, return the events of ions that rose in the last spectra."""
+        if not (self._search and self._last):
             return ()
-        known, peaks, time_ns, polarity = self._last
-        for summed in self._sum.hand_out():
-            self._lookout.look(summed, known, peaks, self._log)
+        extraction, peaks, time_ns, polarity = self._last
+        for closed in self._short_sum.close():
+            self._search.search_short_sum(closed, extraction, peaks, self._log)
         return tuple(self._log.events(time_ns, 0.0, polarity, last=True))

@@ -1,4 +1,12 @@
-"""Where a sum of a few spectra stands above a longer one: a quick screen, ahead of the search for peaks."""
+"""Find where a short sum stands above the steady sum. This quick screen spares most of the search for peaks.
+
+Both sums are cut into bins of half a width. With n the ions in two neighbouring bins of the short sum,
+and m what the steady sum predicts for them, a rise must be significant by the Poisson deviance:
+
+    2 * (n * log(n / m) - (n - m)) > sigmas**2
+
+The constants are empirical.
+"""
 
 from __future__ import annotations
 
@@ -6,61 +14,85 @@ import math
 
 import numpy as np
 
-from ptrstream._support.compiling import kernel
-from ptrstream._support.simd import prefetch
-from ptrstream.extract.tof.counts import SAMPLES_AHEAD, CorrectedSpectrum, bad_bits_between, sum_between
+from ptrstream._support.compiling import inlined_kernel, kernel
+from ptrstream.extract.tof._kernels.screen import sum_and_read_ahead
+from ptrstream.extract.tof._kernels.sums import sum_between
+from ptrstream.extract.tof.counts import CorrectedSpectrum, bad_bits_between
 from ptrstream.extract.tof.peaks.finder import GRID
 from ptrstream.model import Floats, Ints, Singles
 
-# A peak that is to be told is half of what the list draws there, and has doubled.
-_LEAST_RISE = 0.1
-# On the flank of a strong peak, a shift of a sample or two is a rise.
-_OF_SLOPE = 0.4
-_MARGIN_WIDTHS = 6.0
+_BIN_FWHM = 0.5
+# A smaller rise is never reported: an unlisted ion must be half of what the list has there, and must double.
+_MIN_RISE = 0.1
+# On the flank of a strong peak, a small shift looks like a rise. So this share of the slope is allowed.
+_SLOPE_SHARE = 0.4
+_INTACT_REACH_BINS = 4.0
+# A range reaches this far to either side of a rise. Narrower peaks than `_MIN_FWHM_SAMPLES` count as that.
+_MARGIN_FWHM, _MIN_FWHM_SAMPLES = 6.0, 2.0
+
+
+@inlined_kernel
+def _is_rise(seen: float, expected: float, slope: float, sigmas: float) -> bool:
+    excess = seen - expected
+    # The first test is the Gaussian one. It is laxer than the last, and spares nearly all the logarithms.
+    return (
+        excess * abs(excess) > sigmas**2 * expected
+        and excess > _MIN_RISE * expected + _SLOPE_SHARE * slope
+        and 2.0 * (seen * math.log(seen / expected) - excess) > sigmas**2
+    )
 
 
 @kernel
-def risen_stretches(
-    counts: CorrectedSpectrum,
+def find_risen_ranges(
+    short: CorrectedSpectrum,
     start: int,
-    usual: Singles,
-    frame: tuple[float, float],
-    share: float,
+    steady: Singles,
+    transform: tuple[float, float],
+    time_ratio: float,
     fwhm_grid: Floats,
-    unit: float,
+    variance_to_mean: float,
     sigmas: float,
 ) -> Ints:
-    """Rows of first and stop sample, around each width from `start` on that exceeds `share` of `usual`.
+    """Return the ranges of samples in which the short sum has risen.
 
-    `frame` is the scale and offset from a position in `counts` to the same m/z in `usual`.
+    Args:
+        short: the short sum.
+        start: the first sample to look at.
+        steady: (samples,) the steady sum, in ions.
+        transform: the scale and offset from a position in `short` to the same m/z in `steady`.
+        time_ratio: the seconds in `short` over those in `steady`.
+        fwhm_grid: the expected widths, as `find_peaks` takes them.
+        variance_to_mean: of a sample; 1 for counted ions.
+        sigmas: how significant a rise must be.
+
+    Returns:
+        (ranges, 2) the first and the stop sample of each. The ranges rise and do not overlap.
     """
-    recent = counts.ions
-    stretches = np.empty((recent.size // 8 + 1, 2), np.int64)
-    count, seen_before, usual_before, per_unit = 0, 0.0, 0.0, 1.0 / unit
-    for tile in range(fwhm_grid.size):
-        step = max(int(0.5 * fwhm_grid[tile] + 0.5), 1)
-        shift = math.floor((frame[0] - 1.0) * (tile + 0.5) * GRID + frame[1] + 0.5)
+    ions, bad_samples = short.ions, short.marks
+    scale, offset = transform
+    to_counts = 1.0 / variance_to_mean
+    ranges = np.empty((ions.size // 8 + 1, 2), np.int64)
+    count, last_seen, last_usual = 0, 0.0, 0.0
+    for part in range(fwhm_grid.size):
+        length = max(int(_BIN_FWHM * fwhm_grid[part] + 0.5), 1)
+        shift = math.floor((scale - 1.0) * (part + 0.5) * GRID + offset + 0.5)
         start = max(start, -shift)
-        last = min((tile + 1) * GRID, recent.size - step, usual.size - step - shift)
-        while start < last:
-            prefetch(usual, start + SAMPLES_AHEAD)
-            seen_now = sum_between(recent, start, start + step) * per_unit
-            usual_now = sum_between(usual, start + shift, start + shift + step) * (share * per_unit)
-            seen, expected = seen_before + seen_now, max(usual_before + usual_now, 0.0) + 1.0
-            slope = abs(usual_now - usual_before)
-            seen_before, usual_before = seen_now, usual_now
-            excess = seen - expected
-            # The square root test is the laxer one, and spares nearly all the logarithms.
-            if (
-                excess * abs(excess) > sigmas**2 * expected
-                and excess > _LEAST_RISE * expected + _OF_SLOPE * slope
-                and 2.0 * (seen * math.log(seen / expected) - excess) > sigmas**2
-                and not bad_bits_between(counts.marks, start - 4.0 * step, start + 4.0 * step)
-            ):
-                margin = int(_MARGIN_WIDTHS * max(fwhm_grid[tile], 2.0))
-                if not count or start - margin > stretches[count - 1, 1]:
-                    stretches[count, 0] = max(start - margin, 0)
-                    count += 1
-                stretches[count - 1, 1] = min(start + margin, recent.size)
-            start += step
-    return stretches[:count].copy()
+        stop = min((part + 1) * GRID, ions.size - length, steady.size - length - shift)
+        while start < stop:
+            usual = sum_and_read_ahead(steady, start + shift, start + shift + length) * (
+                time_ratio * to_counts
+            )
+            seen = sum_between(ions, start, start + length) * to_counts
+            # One more ion is expected, so that a few in an empty place are no rise.
+            expected = max(last_usual + usual, 0.0) + 1.0
+            if _is_rise(last_seen + seen, expected, abs(usual - last_usual), sigmas):
+                reach = _INTACT_REACH_BINS * length
+                if not bad_bits_between(bad_samples, start - reach, start + reach):
+                    margin = int(_MARGIN_FWHM * max(fwhm_grid[part], _MIN_FWHM_SAMPLES))
+                    if not count or start - margin > ranges[count - 1, 1]:
+                        ranges[count, 0] = max(start - margin, 0)
+                        count += 1
+                    ranges[count - 1, 1] = min(start + margin, ions.size)
+            last_seen, last_usual = seen, usual
+            start += length
+    return ranges[:count]

@@ -23,7 +23,7 @@ def hidden(ion, cps):
     return {"name": ion, "ion": ion, "cps": cps, "listed": False}
 
 
-def told(events):
+def reported(events):
     return [ion for event in events if event.type == "unlisted_ions" for ion in event.data["ions"]]
 
 
@@ -46,8 +46,8 @@ def found():
     return run(SCENE)
 
 
-def test_each_is_told_once_and_no_isotopologue_hump_or_source_ion_is(found):
-    ions = told(found.events("unlisted_ions"))
+def test_each_is_reported_once_and_no_isotopologue_hump_or_source_ion_is(found):
+    ions = reported(found.events("unlisted_ions"))
     assert formulas(ions) == [*STEADY, "C5H5O2+"]
     # The plume fills five of the 16 spectra of either sum.
     for ion, cps in zip(ions, [*STEADY.values(), 30 * 5 / 16], strict=True):
@@ -59,7 +59,10 @@ def test_each_is_told_once_and_no_isotopologue_hump_or_source_ion_is(found):
 
 def test_one_that_lasts_ten_spectra_is_tied_to_its_plume(found):
     (plume,) = found.events("plume")
-    assert [ion["plume"] for ion in told(found.events("unlisted_ions"))] == [*[None] * 4, plume.data["id"]]
+    assert [ion["plume"] for ion in reported(found.events("unlisted_ions"))] == [
+        *[None] * 4,
+        plume.data["id"],
+    ]
 
 
 def test_no_value_changes(found):
@@ -80,28 +83,30 @@ def test_checkpoints_change_no_event(found):
     assert events == [event for result in found.results for event in result.events]
 
 
-def test_other_settings_do_not_tell_them_again():
+def test_other_settings_do_not_report_them_again():
     engine, events = Engine(), []
     for spectrum, _ in Instrument(SCENE.model_copy(update={"spectra": 70})).run():
         if spectrum.seq == 40:
             old, engine = engine, Engine(Config.model_validate({"plumes": {"step_s": 100}}))
             carry_over(old, engine)
         events += engine.process(spectrum).events
-    assert formulas(told(events)) == list(STEADY)
+    assert formulas(reported(events)) == list(STEADY)
 
 
-def test_one_that_rises_in_the_last_spectra_is_told_at_the_end():
+def test_one_that_rises_in_the_last_spectra_is_reported_at_the_end():
     engine = Engine()
     for spectrum, _ in Instrument(SCENE.model_copy(update={"spectra": 79})).run():
         engine.process(spectrum)
     events = engine.finish()
-    assert [(*formulas([ion]), ion["plume"]) for ion in told(events)] == [("C5H5O2+", events[-1].data["id"])]
+    assert [(*formulas([ion]), ion["plume"]) for ion in reported(events)] == [
+        ("C5H5O2+", events[-1].data["id"])
+    ]
 
 
 def test_a_shoulder_names_the_ion_that_it_spoils():
     # At this resolution the two lie one width apart.
     found = run(scenario([*AIR, hidden("C6H5O+", 600)], spectra=20, shape={"resolution": 2800}))
-    (ion,) = told(found.events("unlisted_ions"))
+    (ion,) = reported(found.events("unlisted_ions"))
     assert formulas([ion]) == ["C6H5O+"]
     assert ion["spoils"]["name"] == "toluene"
     assert ion["spoils"]["share"] == pytest.approx(
@@ -110,7 +115,7 @@ def test_a_shoulder_names_the_ion_that_it_spoils():
 
 
 @pytest.mark.parametrize("detector", [{"kind": "tdc"}, {"pulse_spread": 0.6}])
-def test_a_whole_list_leaves_nothing_to_tell(detector):
+def test_a_whole_list_leaves_nothing_to_report(detector):
     plumes = [{"start_s": 40, "duration_s": 10, "add": {"acetone": 2e5, "toluene": 5e4}}]
     axis = {"jumps": [{"at_s": 28, "ppm": 300}]}
     scene = scenario(spectra=70, detector=detector, shape={"hump": 0.006}, plumes=plumes, axis=axis)
@@ -129,15 +134,15 @@ def test_the_peak_shape_is_recorded_once_and_not_logged(found):
 
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.integers(0, 1000))
-def test_a_flood_stays_a_trickle(seed):
+def test_very_many_new_ions_give_few_events(seed):
     random, log, events = np.random.default_rng(seed), UnlistedLog(), []
-    for look in range(75):
-        sightings = [
+    for number in range(75):
+        peaks = [
             ResidualPeak(mz, 0.02, 1.0, 1e3, 50.0, None, 0.0) for mz in random.uniform(30, 200, 12).tolist()
         ]
-        log.add_risen([UnlistedIon(seen, random.uniform(1, 1e4), "", (0, 1)) for seen in sightings], 0)
-        events += log.events(look, 8.0, 1)
-    masses = np.sort([ion["mz"] for ion in told(events)])
+        log.add_risen([UnlistedIon(peak, random.uniform(1, 1e4), "", (0, 1)) for peak in peaks], 0)
+        events += log.events(number, 8.0, 1)
+    masses = np.sort([ion["mz"] for ion in reported(events)])
     assert 0 < len(events) <= 15
     assert max(len(event.data["ions"]) for event in events) <= 10
     assert np.diff(masses).min() > 0.01
@@ -151,9 +156,9 @@ def test_real_breath_with_a_short_list(real_data):
             events += engine.process(spectrum).events
     events = [event for event in (*events, *engine.finish()) if event.type == "unlisted_ions"]
     assert len(events) <= 4
-    (isoprene,) = [ion for ion in told(events) if abs(ion["mz"] - 69.0699) < 0.003]
+    (isoprene,) = [ion for ion in reported(events) if abs(ion["mz"] - 69.0699) < 0.003]
     assert formulas([isoprene]) == ["C5H9+"]
     assert isoprene["plume"]
     assert not [
-        ion for ion in told(events) if abs(ion["mz"] - 60.052) < 0.01 or abs(ion["mz"] - 70.073) < 0.01
+        ion for ion in reported(events) if abs(ion["mz"] - 60.052) < 0.01 or abs(ion["mz"] - 70.073) < 0.01
     ]

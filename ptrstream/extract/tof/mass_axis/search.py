@@ -1,8 +1,19 @@
 """Identify the peaks of a spectrum whose mass axis is unknown or wrong (after Holzinger 2015, Sect. 2.1.3).
 
-As in CalCrude, each guess names two peaks. As in CalFine, the axis is then varied to match a library,
-and the best guess wins. Here a guess is followed from low to high m/z: every match narrows the axis
-and adds its log-likelihood ratio to the guess's evidence.
+As in PTRwid's CalCrude, each guess names two strong peaks as two landmark ions. Further guesses keep the b
+of a known axis and name one peak. As in CalFine, each guess is then matched against a library.
+
+A guess is followed from low to high m/z. Each peak adds to the evidence for the guess:
+
+    evidence += log(0.4 + sum over ions of prior[ion] * density(peak | ion) / density(peak | chance))
+
+where 0.4 is the chance that a peak is no ion of the library. Each clear match narrows the axis for the
+peaks above it, through a Kalman filter on
+
+    position = a * x + b + c * x * log(x)        with x = mz**exponent
+
+in which c stands for a small change of the exponent. The guess with the most evidence wins, if that is
+enough. Limits for which no reason is given are empirical.
 """
 
 from __future__ import annotations
@@ -14,36 +25,55 @@ from dataclasses import dataclass
 import numpy as np
 
 from ptrstream._support.compiling import first_at_least, kernel
-from ptrstream.extract.tof.mass_axis.ion_library import IonLibrary
-from ptrstream.extract.tof.peaks.finder import Measured
+from ptrstream.extract.tof.mass_axis.ion_library import CHANCE_BAND_MZ, UNEXPLAINED_CHANCE, IonLibrary
+from ptrstream.extract.tof.peaks.finder import MeasuredPeaks
 from ptrstream.model import Floats, Ints, Mask, MassAxis
 
-# Errors of a peak's centre beyond counting, in widths.
-_CLEAN_ERROR, _OVERLAPPED_ERROR, _SATURATED_ERROR = 0.04, 0.15, 0.7
+# Errors of a peak's centre beyond counting.
+_CLEAN_ERROR_FWHM, _OVERLAPPED_ERROR_FWHM, _SATURATED_ERROR_FWHM = 0.04, 0.15, 0.7
+
+# Guesses name the strongest peaks, and those of lowest m/z.
+_STRONGEST_SEEDS, _LIGHTEST_SEEDS = 12, 6
+_HINT_ERROR_FWHM = 0.15
+# Near a hint, a peak is tried as any known ion, or any landmark, within these shares of its m/z.
+_KNOWN_ION_REACH, _LANDMARK_REACH = 3e-3, 0.1
+# The b of a hint is good to this many samples, plus this share of the flight time.
+_HINT_ORIGIN_ERROR_SAMPLES, _HINT_ORIGIN_REL_ERROR = 1.0, 5e-5
+# The two landmarks of a guess differ by this factor in x, at least.
+_MIN_ROOT_RATIO = 1.1
+# An instrument's spectrum starts and ends below these m/z, and its flight starts in this first share of it.
+_MAX_FIRST_MZ, _MAX_LAST_MZ, _MAX_ORIGIN_SHARE = 30, 10_000, 0.3
+
+# Before the two points of a guess enter the filter, a and b are this uncertain, both as shares of a.
+_START_ERROR_A, _START_ERROR_B = 0.05, 0.2
 _EXPONENT_ERROR = 4e-4
-_UNEXPLAINED = 0.4
-# Peaks of any spectrum gather in about this much of each unit of m/z, so lying there proves nothing.
-_CHANCE_BAND_MZ = 0.2
-_NEAR_STRETCH = 3e-3
-_CLOSE_STRETCH = 3e-4
+# Ions are tried within so many errors of a peak, plus this share of x.
+_REACH_SIGMAS, _REACH_SHARE = 4.0, 2e-5
+# A peak is identified if one known ion has this share of its likelihood.
+_MIN_MATCH_SHARE = 0.7
+
+# A guess is close to a hint if they differ by less than this share of the flight time: 600 ppm in m/z.
+_CLOSE_SHARE = 3e-4
 _CLOSE_BONUS = 9.0
+_MIN_IDENTIFIED, _MIN_IDENTIFIED_IF_CLOSE = 4, 2
 # A spectrum of very few peaks cannot gather much evidence, but it counts that none is left unexplained.
-_ALL_NAMED_BONUS = 4.5
-_ENOUGH_EVIDENCE = 11.0
-_CERTAIN_EVIDENCE = 25.0
+_ALL_IDENTIFIED_BONUS = 4.5
+_ENOUGH_EVIDENCE, _CERTAIN_EVIDENCE = 11.0, 25.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Identified:
+class IdentifiedPeaks:
+    """The outcome of the best guess."""
+
     axis: MassAxis
-    """Through the identified peaks, with the exponent that the search began with."""
+    """The axis through the identified peaks, with the exponent that the search began with."""
     ion: Ints
-    """For each peak its place in the library, or -1."""
+    """(peaks,) the index of each peak's ion in the library, or -1."""
     evidence: float
 
 
-def identify(
-    peaks: Measured,
+def identify_peaks(
+    peaks: MeasuredPeaks,
     fwhm: Floats,
     clean: Mask,
     library: IonLibrary,
@@ -51,84 +81,109 @@ def identify(
     *,
     tracked: MassAxis | None,
     hints: Sequence[MassAxis],
-) -> Identified | None:
-    """Try the `tracked` axis; unless that is certain, search near the `hints` and everywhere."""
+) -> IdentifiedPeaks | None:
+    """Find the axis under which the peaks match the library best. Return None if none is convincing.
+
+    Args:
+        peaks: of a sum spectrum.
+        fwhm: (peaks,) the width that one ion has at each peak, in samples.
+        clean: (peaks,) which peaks look like one undisturbed ion.
+        library: the candidate ions.
+        length: of the spectrum, in samples.
+        tracked: the axis that is probably right. If it proves certain, nothing else is tried.
+        hints: other axes to search near. They may be wrong by any amount.
+    """
     if peaks.centre.size < 2:
         return None
-    floor = np.where(peaks.spoilt, _SATURATED_ERROR, np.where(clean, _CLEAN_ERROR, _OVERLAPPED_ERROR))
-    error = np.hypot(peaks.centre_err, floor * fwhm)
+    error_fwhm = np.where(clean, _CLEAN_ERROR_FWHM, _OVERLAPPED_ERROR_FWHM)
+    error_fwhm = np.where(peaks.damaged, _SATURATED_ERROR_FWHM, error_fwhm)
+    centre, error = peaks.centre, np.hypot(peaks.centre_err, error_fwhm * fwhm)
     hints = [tracked, *hints] if tracked else hints
     exponent = hints[0].exponent if hints else 0.5
-    root = library.mz**exponent
 
-    def best_of(guesses: Floats) -> Identified | None:
-        scores = np.empty((guesses.shape[0], 3))
-        matches = np.empty((guesses.shape[0], peaks.centre.size), np.int64)
-        _follow(guesses, peaks.centre, error, library, root, exponent, scores, matches)
-        named = (matches >= 0).sum(axis=1)
-        close = np.zeros(named.size, np.bool_)
-        for hint in hints:
-            ends = peaks.centre[[0, -1]]
-            moved = scores[:, 1:2] * hint.mz(ends) ** exponent + scores[:, 2:3] - ends
-            close |= (np.abs(moved) < _CLOSE_STRETCH * np.abs(ends - hint.b)).all(axis=1)
-        bonus = _CLOSE_BONUS * close + _ALL_NAMED_BONUS * (named == peaks.centre.size)
-        evidence = np.where(named >= np.where(close, 2, 4), scores[:, 0] + bonus, -np.inf)
-        if not (evidence >= _ENOUGH_EVIDENCE).any():
-            return None
-        best = int(evidence.argmax())
-        axis = MassAxis(float(scores[best, 1]), float(scores[best, 2]), exponent)
-        return Identified(axis, matches[best].copy(), float(evidence[best]))
-
-    guesses = [_as_it_is(hint, peaks, fwhm, exponent) for hint in hints]
-    if tracked and (found := best_of(guesses[0])) and found.evidence >= _CERTAIN_EVIDENCE:
-        return found
-    strongest = np.argsort(-peaks.area, kind="stable")
-    guesses += [_near(hint, peaks.centre, error, strongest[:12], library, exponent) for hint in hints]
-    seeds = np.union1d(strongest[:12], np.arange(min(6, strongest.size)))
-    guesses.append(
-        _anywhere(peaks.centre[seeds], error[seeds], library.landmarks**exponent, length, exponent)
-    )
-    return best_of(np.concatenate(guesses))
+    guesses = [_guess_unchanged(hint, centre, fwhm, exponent) for hint in hints]
+    if tracked:
+        best = _best_guess(guesses[0], centre, error, library, exponent, hints)
+        if best and best.evidence >= _CERTAIN_EVIDENCE:
+            return best
+    strongest = np.argsort(-peaks.area, kind="stable")[:_STRONGEST_SEEDS]
+    guesses += [_guesses_near(hint, centre[strongest], error[strongest], library, exponent) for hint in hints]
+    seeds = np.union1d(strongest, np.arange(min(_LIGHTEST_SEEDS, centre.size)))
+    guesses.append(_guesses_anywhere(centre[seeds], error[seeds], library, length, exponent))
+    return _best_guess(np.concatenate(guesses), centre, error, library, exponent, hints)
 
 
-# A guess is a row of two points, each (mz**exponent, position, error of the position).
+# A guess is a row of six numbers: x, position and the error of the position, for each of two points.
 
 
-def _as_it_is(axis: MassAxis, peaks: Measured, fwhm: Floats, exponent: float) -> Floats:
-    ends = peaks.centre[[0, -1]]
-    return np.stack([axis.mz(ends) ** exponent, ends, 0.15 * fwhm[[0, -1]]], axis=1).reshape(1, 6)
+def _guess_unchanged(hint: MassAxis, centre: Floats, fwhm: Floats, exponent: float) -> Floats:
+    """Guess that `hint` is right at the first and the last peak."""
+    ends, error = centre[[0, -1]], _HINT_ERROR_FWHM * fwhm[[0, -1]]
+    return np.stack([hint.mz(ends) ** exponent, ends, error], axis=1).reshape(1, 6)
 
 
-def _near(
-    axis: MassAxis, centre: Floats, error: Floats, seeds: Ints, library: IonLibrary, exponent: float
+def _guesses_near(
+    hint: MassAxis, centre: Floats, error: Floats, library: IonLibrary, exponent: float
 ) -> Floats:
-    """Keep the start of the flight, and name one peak as a known ion nearby or as any landmark."""
+    """Keep the b of `hint`, and name one peak as a known ion or a landmark nearby."""
     rows = []
     known = library.mz[library.known]
-    for seed in seeds:
-        mz = float(axis.mz(float(centre[seed])))
-        for candidate in np.union1d(known[np.abs(known - mz) < _NEAR_STRETCH * mz], library.landmarks):
-            if abs(candidate - mz) < 0.1 * mz:
-                start_error = 1.0 + 5e-5 * abs(centre[seed] - axis.b)
-                rows.append((0.0, axis.b, start_error, candidate**exponent, centre[seed], error[seed]))
+    for position, position_err in zip(centre, error, strict=True):
+        mz = float(hint.mz(float(position)))
+        origin_err = _HINT_ORIGIN_ERROR_SAMPLES + _HINT_ORIGIN_REL_ERROR * abs(position - hint.b)
+        for candidate in np.union1d(known[np.abs(known - mz) < _KNOWN_ION_REACH * mz], library.landmarks):
+            if abs(candidate - mz) < _LANDMARK_REACH * mz:
+                rows.append((0.0, hint.b, origin_err, candidate**exponent, position, position_err))
     return np.array(rows).reshape(-1, 6)
 
 
-def _anywhere(centre: Floats, error: Floats, landmarks: Floats, length: int, exponent: float) -> Floats:
-    """Name any two seeds as any two landmarks, if that gives a range that an instrument might have."""
+def _guesses_anywhere(
+    centre: Floats, error: Floats, library: IonLibrary, length: int, exponent: float
+) -> Floats:
+    """Name any two peaks as any two landmarks, if that gives a mass range that an instrument might have."""
+    landmarks = library.landmarks**exponent
     p, q = (index[:, None] for index in np.triu_indices(centre.size, 1))
     m, n = np.triu_indices(landmarks.size, 1)
     columns = (landmarks[m], centre[p], error[p], landmarks[n], centre[q], error[q])
     rows: Floats = np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, 6)
-    a = (rows[:, 4] - rows[:, 1]) / (rows[:, 3] - rows[:, 0])
-    b = rows[:, 1] - a * rows[:, 0]
-    top = (length - b) / a
-    sound = (rows[:, 3] > 1.1 * rows[:, 0]) & (top < 10_000**exponent) & (-b / a < 30**exponent)
-    return np.compress(sound & (b < 0.3 * length), rows, axis=0)
+    low_x, low_position, _, high_x, high_position, _ = rows.T
+    a = (high_position - low_position) / (high_x - low_x)
+    b = low_position - a * low_x
+    plausible = (high_x > _MIN_ROOT_RATIO * low_x) & (b < _MAX_ORIGIN_SHARE * length)
+    plausible &= (-b / a < _MAX_FIRST_MZ**exponent) & ((length - b) / a < _MAX_LAST_MZ**exponent)
+    return np.compress(plausible, rows, axis=0)
+
+
+def _best_guess(
+    guesses: Floats,
+    centre: Floats,
+    error: Floats,
+    library: IonLibrary,
+    exponent: float,
+    hints: Sequence[MassAxis],
+) -> IdentifiedPeaks | None:
+    scores = np.empty((guesses.shape[0], 3))
+    ions = np.full((guesses.shape[0], centre.size), -1, np.int64)
+    _match_guesses(guesses, centre, error, library, library.mz**exponent, exponent, scores, ions)
+    evidence, a, b = scores.T
+    identified = (ions >= 0).sum(axis=1)
+    close = np.zeros(identified.size, np.bool_)
+    ends = centre[[0, -1]]
+    for hint in hints:
+        moved = a[:, None] * hint.mz(ends) ** exponent + b[:, None] - ends
+        close |= (np.abs(moved) < _CLOSE_SHARE * np.abs(ends - hint.b)).all(axis=1)
+    bonus = _CLOSE_BONUS * close + _ALL_IDENTIFIED_BONUS * (identified == centre.size)
+    enough_ions = identified >= np.where(close, _MIN_IDENTIFIED_IF_CLOSE, _MIN_IDENTIFIED)
+    evidence = np.where(enough_ions, evidence + bonus, -np.inf)
+    if not (evidence >= _ENOUGH_EVIDENCE).any():
+        return None
+    best = int(evidence.argmax())
+    axis = MassAxis(float(a[best]), float(b[best]), exponent)
+    return IdentifiedPeaks(axis, ions[best].copy(), float(evidence[best]))
 
 
 @kernel
-def _follow(
+def _match_guesses(
     guesses: Floats,
     centre: Floats,
     error: Floats,
@@ -136,83 +191,87 @@ def _follow(
     root: Floats,
     exponent: float,
     scores: Floats,
-    matches: Ints,
+    ions: Ints,
 ) -> None:
-    """A Kalman filter on ``position = a x + b + c x ln x``, where c stands for a change of exponent."""
+    """Follow each guess through the peaks. `root` is the x of each ion in the library.
+
+    The evidence, a and b of each guess go to `scores` (guesses, 3), and the ion of each identified peak
+    goes to `ions` (guesses, peaks).
+    """
+    mz_rel_err, prior, known = library.mz_rel_err, library.prior, library.known
     state, covariance, gain = np.empty(3), np.empty((3, 3)), np.empty(3)
     for guess in range(guesses.shape[0]):
         points = guesses[guess]
         a = (points[4] - points[1]) / (points[3] - points[0])
         state[0], state[1], state[2] = a, points[1] - a * points[0], 0.0
         covariance[:] = 0.0
-        covariance[0, 0], covariance[1, 1] = (0.05 * a) ** 2, (0.2 * a) ** 2
+        covariance[0, 0], covariance[1, 1] = (_START_ERROR_A * a) ** 2, (_START_ERROR_B * a) ** 2
         covariance[2, 2] = (_EXPONENT_ERROR / exponent * a) ** 2
         for k in (0, 3):
-            _update(state, covariance, gain, points[k], points[k + 1], points[k + 2])
+            _update_filter(state, covariance, gain, points[k], points[k + 1], points[k + 2])
+
         evidence = 0.0
-        lowest, highest = math.inf, 0.0
+        lowest_x, highest_x = math.inf, 0.0
         for peak in range(centre.size):
-            matches[guess, peak] = -1
             x = (centre[peak] - state[1]) / state[0]
             if not x > 1.0:
-                evidence += math.log(_UNEXPLAINED)
+                evidence += math.log(UNEXPLAINED_CHANCE)
                 continue
             x -= state[2] / state[0] * x * math.log(x)
-            variance = (_spread(covariance, gain, x) + error[peak] ** 2) / state[0] ** 2
-            band = _CHANCE_BAND_MZ * exponent / x
-            if not variance < band * band:
-                continue
-            reach = 4.0 * math.sqrt(variance) + 2e-5 * x
-            first = first_at_least(root, x - reach)
-            likelihood, best, best_ion = _UNEXPLAINED, 0.0, -1
-            for ion in range(first, root.size):
+            x_var = (_predict_variance(covariance, gain, x) + error[peak] ** 2) / state[0] ** 2
+            chance_band = CHANCE_BAND_MZ * exponent / x
+            if not x_var < chance_band * chance_band:
+                continue  # The axis is too uncertain here for the peak to count for it or against it.
+
+            reach = _REACH_SIGMAS * math.sqrt(x_var) + _REACH_SHARE * x
+            likelihood, best_share, best_ion = UNEXPLAINED_CHANCE, 0.0, -1
+            for ion in range(first_at_least(root, x - reach), root.size):
                 if root[ion] > x + reach:
                     break
-                total = variance + (library.mz_rel_err[ion] * exponent * x) ** 2
-                density = math.exp(-0.5 * (root[ion] - x) ** 2 / total) / math.sqrt(2.0 * math.pi * total)
-                share = library.prior[ion] * density * band
+                var = x_var + (mz_rel_err[ion] * exponent * x) ** 2
+                density = math.exp(-0.5 * (root[ion] - x) ** 2 / var) / math.sqrt(2.0 * math.pi * var)
+                share = prior[ion] * density * chance_band
                 likelihood += share
-                if share > best:
-                    best, best_ion = share, ion
+                if share > best_share:
+                    best_share, best_ion = share, ion
+
             # A peak that made the guess matches by construction, and is in the filter already.
-            seed = centre[peak] == points[1] or centre[peak] == points[4]
-            if not seed:
+            is_seed = centre[peak] == points[1] or centre[peak] == points[4]
+            if not is_seed:
                 evidence += math.log(likelihood)
-            if best > 0.7 * likelihood and library.known[best_ion]:
-                matches[guess, peak] = best_ion
-                lowest, highest = min(lowest, x), max(highest, x)
-                mass_error = library.mz_rel_err[best_ion] * exponent * x * state[0]
-                if not seed:
-                    _update(
-                        state,
-                        covariance,
-                        gain,
-                        root[best_ion],
-                        centre[peak],
-                        math.hypot(error[peak], mass_error),
-                    )
-        a, b = state[0], state[1]
-        if highest > lowest:
-            slope = (highest * math.log(highest) - lowest * math.log(lowest)) / (highest - lowest)
-            a += state[2] * slope
-            b += state[2] * lowest * (math.log(lowest) - slope)
+            if best_share > _MIN_MATCH_SHARE * likelihood and known[best_ion]:
+                ions[guess, peak] = best_ion
+                lowest_x, highest_x = min(lowest_x, x), max(highest_x, x)
+                if not is_seed:
+                    total_err = math.hypot(error[peak], mz_rel_err[best_ion] * exponent * x * state[0])
+                    _update_filter(state, covariance, gain, root[best_ion], centre[peak], total_err)
+
+        # The term in c is replaced by its chord between the outer identified peaks.
+        a, b, c = state[0], state[1], state[2]
+        if highest_x > lowest_x:
+            slope = (highest_x * math.log(highest_x) - lowest_x * math.log(lowest_x)) / (highest_x - lowest_x)
+            a += c * slope
+            b += c * lowest_x * (math.log(lowest_x) - slope)
         scores[guess, 0], scores[guess, 1], scores[guess, 2] = evidence, a, b
 
 
 @kernel
-def _spread(covariance: Floats, gain: Floats, x: float) -> float:
-    """The variance of the position predicted at `x`. Leaves its covariance with the state in `gain`."""
-    curve = x * math.log(x) if x > 0.0 else 0.0
+def _predict_variance(covariance: Floats, gain: Floats, x: float) -> float:
+    """Return the variance of the position predicted at `x`. Its covariance with a, b and c goes to `gain`."""
+    x_log_x = x * math.log(x) if x > 0.0 else 0.0
     for row in range(3):
-        gain[row] = covariance[row, 0] * x + covariance[row, 1] + covariance[row, 2] * curve
-    return max(float(gain[0] * x + gain[1] + gain[2] * curve), 0.0)
+        gain[row] = covariance[row, 0] * x + covariance[row, 1] + covariance[row, 2] * x_log_x
+    return max(float(gain[0] * x + gain[1] + gain[2] * x_log_x), 0.0)
 
 
 @kernel
-def _update(state: Floats, covariance: Floats, gain: Floats, x: float, position: float, error: float) -> None:
-    variance = _spread(covariance, gain, x) + error * error
-    surprise = position - state[0] * x - state[1] - (state[2] * x * math.log(x) if x > 0.0 else 0.0)
+def _update_filter(
+    state: Floats, covariance: Floats, gain: Floats, x: float, position: float, error: float
+) -> None:
+    """Update `state`, which is a, b and c, and its `covariance` with one measured point."""
+    variance = _predict_variance(covariance, gain, x) + error * error
+    residual = position - state[0] * x - state[1] - (state[2] * x * math.log(x) if x > 0.0 else 0.0)
     for row in range(3):
-        state[row] += gain[row] * surprise / variance
+        state[row] += gain[row] * residual / variance
         for column in range(3):
             covariance[row, column] -= gain[row] * gain[column] / variance

@@ -1,145 +1,139 @@
-"""Centre and width of one peak from Gaussian-weighted moments, which assume no peak shape."""
+"""Measure the centre, the width and the area of one peak from its Gaussian-weighted moments.
+
+The samples y[i] around a trial centre c are weighted with a Gaussian of standard deviation sigma:
+
+    d = (i - c) / sigma        w = exp(-d**2 / 2)        M_n = sum(w * d**n * (y - baseline))
+
+The centre is the top of the smoothed peak, so it assumes no peak shape. Newton's method finds it:
+
+    slope = M_1        curvature = M_0 - M_2        next c = c + sigma * slope / curvature
+
+Width and area are those of the Gaussian that fits best. If its standard deviation is r * sigma, then
+
+    v = M_2 / M_0 - (M_1 / M_0)**2        r = sqrt(v / (1 - v))        area = M_0 * sqrt(1 + r**2)
+
+and sigma is multiplied by r until the weight is as wide as the peak.
+
+Positions and widths are in samples. Limits for which no reason is given are empirical.
+"""
 
 from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from ptrstream._support.compiling import inlined_kernel, kernel
-from ptrstream._support.simd import (
-    WIDTH,
-    Vector,
-    add,
-    elements_of,
-    keep_first,
-    load_before,
-    multiply,
-    repeat,
-    size_of,
-    subtract,
-    total_of,
-)
-from ptrstream.extract.tof.counts import sum_between
+from ptrstream.extract.tof._kernels.centroid import gaussian_moments
+from ptrstream.extract.tof._kernels.sums import sum_between
 from ptrstream.model import Singles
 
 SIGMA_PER_FWHM = 1.0 / math.sqrt(8.0 * math.log(2.0))
 REACH_FWHM = 3.5
-"""How far from the centre a measurement looks."""
+"""A measurement reads the samples up to this far from the centre."""
 
 # A weight narrower than the peak finds its apex rather than its mean, and sees less of a neighbour.
-_APEX_SIGMA_PER_FWHM = 0.3
+_CENTRE_SIGMA_PER_FWHM = 0.3
+_MIN_CENTRE_SIGMA = 0.8
+_MAX_CENTRE_STEPS = 16
+_CENTRE_TOLERANCE_SIGMAS = 0.01
+# A top is a peak if its curvature is this many standard errors.
+_MIN_SIGNIFICANCE = 3.0
+
+# The local baseline is read between this distance from the centre and `REACH_FWHM`.
+_BASELINE_FROM_FWHM = 2.0
+_MIN_WIDTH_SIGMA = 0.7
+_MAX_WIDTH_STEPS = 6
+_WIDTH_TOLERANCE = 0.02
+# These limits on v let one step change sigma by a factor of 0.23 to 2.
+_MIN_V, _MAX_V = 0.05, 0.8
+# Each sample integrates over its own width, which adds 1/12 to the variance of a peak.
+_SAMPLING_VARIANCE = 1.0 / 12.0
+_MIN_PEAK_VARIANCE = 0.1
+_WIDTH_ERROR_FACTOR = 1.1
 
 
 @inlined_kernel
-def _products(first: float, ratio: float, decay: float) -> Vector:
-    """Each is `ratio` times the one before, and `ratio` itself shrinks by `decay` with each."""
-    r2, d2 = ratio * ratio, decay * decay
-    by_two, d4 = r2 * decay, d2 * d2
-    by_four, d8 = by_two * by_two * d4, d4 * d4
-    second = first * ratio
-    third, fourth = first * by_two, second * by_two * d2
-    return elements_of(
-        (
-            first, second, third, fourth,
-            first * by_four, second * by_four * d4, third * by_four * d8, fourth * by_four * d8 * d4,
-        )
-    )  # fmt: skip
+def _centre_sigma(fwhm: float) -> float:
+    return max(_CENTRE_SIGMA_PER_FWHM * fwhm, _MIN_CENTRE_SIGMA)
 
 
-@kernel
-def _moments(ions: Singles, centre: float, sigma: float, level: float) -> tuple[float, ...]:
-    """Weighted sums of 1, d and d**2 above `level`, then the variances of the d and 1 - d**2 sums."""
-    first = max(math.ceil(centre - 4.0 * sigma), 0)
-    stop = min(math.floor(centre + 4.0 * sigma) + 1, ions.size)
-    step = 1.0 / sigma
-    start = (first - centre) * step
-    # Neighbouring values of a Gaussian differ by a ratio that itself changes by a fixed one.
-    ratio, decay = math.exp(-start * step - 0.5 * step * step), math.exp(-step * step)
-    weight = _products(math.exp(-0.5 * start * start), ratio, decay)
-    ratios = _products(ratio**8 * decay**28, decay**8, 1.0)
-    places = elements_of((0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0))
-    zeroth = slope = second = slope_var = bend_var = repeat(0.0)
-    for at in range(first, stop, WIDTH):
-        d = add(multiply(places, repeat(step)), repeat(start))
-        square, values, own = multiply(d, d), load_before(ions, at, stop), keep_first(weight, stop - at)
-        net = multiply(subtract(values, repeat(level)), own)
-        variance, bend = multiply(size_of(values), multiply(own, own)), subtract(repeat(1.0), square)
-        zeroth, slope, second = (
-            add(zeroth, net),
-            add(slope, multiply(net, d)),
-            add(second, multiply(net, square)),
-        )
-        slope_var = add(slope_var, multiply(variance, square))
-        bend_var = add(bend_var, multiply(variance, multiply(bend, bend)))
-        places = add(places, repeat(WIDTH))
-        weight, ratios = multiply(weight, ratios), multiply(ratios, repeat(decay**64))
-    return (
-        np.float64(total_of(zeroth)),
-        np.float64(total_of(slope)),
-        np.float64(total_of(second)),
-        np.float64(total_of(slope_var)),
-        np.float64(total_of(bend_var)),
-    )
+@inlined_kernel
+def slope_and_curvature(ions: Singles, centre: float, fwhm: float) -> tuple[float, float, float, float]:
+    """Return the slope and the downward curvature of the smoothed spectrum, then their two variances.
 
-
-@kernel
-def _level_beside(ions: Singles, centre: float, fwhm: float) -> float:
-    """The mean of the lower flank: a neighbour or a tail seldom lifts both."""
-    lowest = math.inf
-    for side in (-1.0, 1.0):
-        near, far = centre + side * 2.0 * fwhm, centre + side * REACH_FWHM * fwhm
-        first, stop = max(int(min(near, far)), 0), min(int(max(near, far)) + 1, ions.size)
-        if stop > first:
-            lowest = min(lowest, sum_between(ions, first, stop) / (stop - first))
-    return lowest if lowest < math.inf else 0.0
-
-
-@kernel
-def slope_and_bend(ions: Singles, centre: float, fwhm: float) -> tuple[float, float, float, float]:
-    """Smoothed slope and downward curvature at `centre`, and their variances. A flat level adds nothing."""
-    zeroth, slope, second, slope_var, bend_var = _moments(
-        ions, centre, max(_APEX_SIGMA_PER_FWHM * fwhm, 0.8), 0.0
-    )
-    return slope, zeroth - second, slope_var, bend_var
-
-
-@kernel
-def locate(ions: Singles, start: float, fwhm: float, unit: float) -> tuple[float, float]:
-    """Climb from `start` to the apex. Returns it and its error, or NaN where no peak is within a width.
-
-    `unit` is the variance of a sample over its size.
+    A flat baseline adds nothing to either. The variances are those of counted ions.
     """
-    sigma = max(_APEX_SIGMA_PER_FWHM * fwhm, 0.8)
+    m0, m1, m2, slope_var, curvature_var = gaussian_moments(ions, centre, _centre_sigma(fwhm), 0.0)
+    return m1, m0 - m2, slope_var, curvature_var
+
+
+@kernel
+def find_centre(ions: Singles, start: float, fwhm: float, variance_to_mean: float) -> tuple[float, float]:
+    """Climb from `start` to the top of the nearest peak.
+
+    Args:
+        ions: (samples,) the spectrum, in ions.
+        start: where the peak is expected, in samples.
+        fwhm: its expected width, in samples.
+        variance_to_mean: of a sample; 1 for counted ions.
+
+    Returns:
+        The centre and its standard error, in samples. Both are NaN if no peak lies within one width.
+    """
+    sigma = _centre_sigma(fwhm)
     centre = start
-    for _ in range(16):
-        slope, bend, slope_var, bend_var = slope_and_bend(ions, centre, fwhm)
-        step = slope / bend if bend > abs(slope) else math.copysign(1.0, slope)
+    for _ in range(_MAX_CENTRE_STEPS):
+        slope, curvature, slope_var, curvature_var = slope_and_curvature(ions, centre, fwhm)
+        # Newton's step holds only near the top. On a flank, go uphill by one sigma.
+        step = slope / curvature if curvature > abs(slope) else math.copysign(1.0, slope)
         centre += step * sigma
         if not abs(centre - start) <= fwhm + 1.0:
             break
-        if abs(step) < 0.01:
-            if bend * bend < 9.0 * unit * bend_var:
+        if abs(step) < _CENTRE_TOLERANCE_SIGMAS:
+            if curvature * curvature < _MIN_SIGNIFICANCE**2 * variance_to_mean * curvature_var:
                 break
-            return centre, sigma * math.sqrt(unit * slope_var) / bend
+            return centre, sigma * math.sqrt(variance_to_mean * slope_var) / curvature
     return math.nan, math.nan
 
 
 @kernel
-def width_and_area(ions: Singles, centre: float, fwhm: float, unit: float) -> tuple[float, float, float]:
-    """FWHM, its relative error and the area of the Gaussian that fits best, starting from `fwhm`."""
-    level = _level_beside(ions, centre, fwhm)
-    sigma = max(fwhm * SIGMA_PER_FWHM, 0.7)
-    for attempt in range(6):
-        zeroth, slope, second, _, bend_var = _moments(ions, centre, sigma, level)
-        if not (zeroth > 0.0 and second > 0.0):
+def width_and_area(
+    ions: Singles, centre: float, fwhm: float, variance_to_mean: float
+) -> tuple[float, float, float]:
+    """Measure the Gaussian that fits the peak at `centre` best.
+
+    Args:
+        ions: (samples,) the spectrum, in ions.
+        centre: from `find_centre`, in samples.
+        fwhm: the width to start from, in samples.
+        variance_to_mean: of a sample; 1 for counted ions.
+
+    Returns:
+        The FWHM in samples, its relative error, and the area in ions. All are NaN if nothing stands above
+        the local baseline.
+    """
+    baseline = _local_baseline(ions, centre, fwhm)
+    sigma = max(fwhm * SIGMA_PER_FWHM, _MIN_WIDTH_SIGMA)
+    for step in range(1, _MAX_WIDTH_STEPS + 1):
+        m0, m1, m2, _, curvature_var = gaussian_moments(ions, centre, sigma, baseline)
+        if not (0.0 < m0 < math.inf and m2 > 0.0):
             break
-        spread = min(max(second / zeroth - (slope / zeroth) ** 2, 0.05), 0.8)
-        ratio = math.sqrt(spread / (1.0 - spread))
-        if abs(ratio - 1.0) < 0.02 or attempt == 5 or sigma * ratio < 0.7:
-            # Each sample integrates over its own width, which adds 1/12 to the variance.
-            own = math.sqrt(max((sigma * ratio) ** 2 - 1.0 / 12.0, 0.1))
-            error = 1.1 * math.sqrt(unit * bend_var) / zeroth
-            return own / SIGMA_PER_FWHM, error, zeroth * math.sqrt(1.0 + ratio * ratio)
-        sigma *= ratio
+        v = min(max(m2 / m0 - (m1 / m0) ** 2, _MIN_V), _MAX_V)
+        r = math.sqrt(v / (1.0 - v))
+        if abs(r - 1.0) < _WIDTH_TOLERANCE or step == _MAX_WIDTH_STEPS or sigma * r < _MIN_WIDTH_SIGMA:
+            peak_sigma = math.sqrt(max((sigma * r) ** 2 - _SAMPLING_VARIANCE, _MIN_PEAK_VARIANCE))
+            relative_error = _WIDTH_ERROR_FACTOR * math.sqrt(variance_to_mean * curvature_var) / m0
+            return peak_sigma / SIGMA_PER_FWHM, relative_error, m0 * math.sqrt(1.0 + r * r)
+        sigma *= r
     return math.nan, math.nan, math.nan
+
+
+@kernel
+def _local_baseline(ions: Singles, centre: float, fwhm: float) -> float:
+    """Return the mean of the lower side of the peak, as a neighbour or a tail seldom lifts both sides."""
+    lowest = math.inf
+    for side in (-1.0, 1.0):
+        near, far = centre + side * _BASELINE_FROM_FWHM * fwhm, centre + side * REACH_FWHM * fwhm
+        first, stop = max(int(min(near, far)), 0), min(int(max(near, far)) + 1, ions.size)
+        if stop > first:
+            lowest = min(lowest, sum_between(ions, first, stop) / (stop - first))
+    return lowest if lowest < math.inf else 0.0

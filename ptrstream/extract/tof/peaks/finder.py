@@ -1,4 +1,15 @@
-"""Find and measure the peaks of a summed spectrum (after Holzinger 2015, Sect. 2.1.2)."""
+"""Find the peaks of a sum spectrum, and measure the strongest (after Holzinger 2015, Sect. 2.1.2).
+
+The spectrum is cut into bins of about a quarter of the expected width. At each bin, the ions in a core of
+three bins are compared with those in the two flanks, of three bins each:
+
+    curvature = core - flanks / 2        variance = variance_to_mean * (core + flanks / 4)
+
+A peak is a local maximum of the curvature that stands out from this noise. A straight baseline has no
+curvature, and a shoulder has some even where it has no apex of its own.
+
+Positions and widths are in samples. Limits for which no reason is given are empirical.
+"""
 
 from __future__ import annotations
 
@@ -7,162 +18,229 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream._support.compiling import kernel
+from ptrstream._support.compiling import inlined_kernel, kernel
 from ptrstream.extract.tof.counts import BLOCK, BadSampleMask, CorrectedSpectrum, bad_bits_between
-from ptrstream.extract.tof.peaks.centroid import locate, width_and_area
+from ptrstream.extract.tof.peaks.centroid import find_centre, width_and_area
 from ptrstream.model import Floats, Ints, Mask, Singles
 
 GRID = 1024
-"""Expected widths are given once per this many samples."""
+"""A `fwhm_grid` gives the expected width once per this many samples."""
+INTACT_REACH_FWHM = 2.0
+"""A peak is trusted only if no sample this close to its centre is saturated or missing."""
 
-_STRONGEST = 40
-_STRETCHES = 12
-_PER_STRETCH = 6
+_BIN_FWHM = 0.25
+_CORE_BINS = 3
+_FILTER_BINS = 3 * _CORE_BINS
+# The scan keeps its last bins in a ring of this size. A power of two makes the remainder cheap.
+_RING_BINS = 16
+# A peak's curvature must be this share of its core, and its square this many variances (4.5 sigma).
+_MIN_CURVATURE_SHARE = 0.12
+_MIN_CHI_SQUARED = 20.0
+
+# Measured are the strongest peaks overall, and the strongest in each part of the spectrum.
+_STRONGEST_OVERALL = 40
+_PARTS = 12
+_STRONGEST_PER_PART = 6
+_SAME_PEAK_FWHM = 0.3
+# A peak is crowded by one of its nearest neighbours that is within so many widths and so many times as
+# strong as itself.
+_CROWDING = ((1.8, 0.05), (3.0, 1.0), (6.0, 30.0))
+_NEIGHBOURS_PER_SIDE = 6
+
+# For the first widths, when nothing is known about the instrument.
+_TALLEST_PEAKS = 16
+_MIN_BLOCK_IONS = 8.0
+_PEAK_REACH_FWHM = 4.0
+_FIRST_GUESS_FWHM = 8.0
+_MAX_GUESSES = 6
+_GUESS_TOLERANCE = 0.2
+_MAX_GUESS_REL_ERR = 0.3
 
 
-class Found(NamedTuple):
-    """Rough positions and sizes of all peaks, in rising order."""
+class FoundPeaks(NamedTuple):
+    """All peaks of a spectrum in rising order, located to about one bin."""
 
     centre: Floats
-    size: Floats
+    strength: Floats
+    """The curvature at the centre, in ions."""
 
 
-class Measured(NamedTuple):
-    """Carefully measured peaks, in rising order. Lengths are in samples."""
+class MeasuredPeaks(NamedTuple):
+    """Carefully measured peaks, in rising order. Positions and widths are in samples, areas in ions."""
 
     centre: Floats
     centre_err: Floats
     fwhm: Floats
     fwhm_rel_err: Floats
     area: Floats
-    spoilt: Mask
-    """Saturated, or at the edge of the data."""
+    damaged: Mask
+    """The peak is saturated, or at the edge of the data."""
     crowded: Mask
-    """A neighbour is near and large enough to move or widen it."""
+    """A neighbour is near and large enough to move or widen the peak."""
 
 
 def find_peaks(
-    counts: CorrectedSpectrum, fwhm_grid: Floats, unit: float, stretches: Ints | None = None
-) -> Found:
-    """In the whole spectrum, or in rising `stretches` of first and stop sample."""
-    if stretches is None:
-        stretches = np.array([[0, counts.ions.size]], np.int64)
-    centre, size = _scan(counts.ions, fwhm_grid, unit, stretches)
-    return Found(centre, size)
+    spectrum: CorrectedSpectrum, fwhm_grid: Floats, variance_to_mean: float, ranges: Ints | None = None
+) -> FoundPeaks:
+    """Find the peaks and shoulders of a spectrum.
+
+    Args:
+        spectrum: usually a sum of spectra.
+        fwhm_grid: (samples // `GRID` + 1,) the expected widths, in samples.
+        variance_to_mean: of a sample; 1 for counted ions.
+        ranges: (ranges, 2) the first and the stop sample of each range to search, rising. None searches all.
+    """
+    if ranges is None:
+        ranges = np.array([[0, spectrum.ions.size]], np.int64)
+    centre, strength = np.empty(spectrum.ions.size // 2 + 1), np.empty(spectrum.ions.size // 2 + 1)
+    count = _scan(spectrum.ions, fwhm_grid, variance_to_mean, ranges, centre, strength)
+    return FoundPeaks(centre[:count].copy(), strength[:count].copy())
+
+
+@inlined_kernel
+def _is_significant(curvature: float, core: float, flanks: float, variance_to_mean: float) -> bool:
+    return (
+        curvature > _MIN_CURVATURE_SHARE * core
+        and curvature * curvature > _MIN_CHI_SQUARED * variance_to_mean * (abs(core) + 0.25 * abs(flanks))
+        and curvature > 0.0
+    )
+
+
+@inlined_kernel
+def _bin_length(fwhm: float) -> int:
+    return max(int(fwhm * _BIN_FWHM + 0.5), 1)
 
 
 @kernel
-def _cell_length(fwhm_grid: Floats, start: int) -> int:
-    return max(int(fwhm_grid[start // GRID] * 0.25 + 0.5), 1)
-
-
-@kernel
-def _scan(ions: Singles, fwhm_grid: Floats, unit: float, stretches: Ints) -> tuple[Floats, Floats]:
-    """Local maxima of a box of about one width less its two neighbours, which shows shoulders too."""
-    centres = np.empty(ions.size // 2 + 1)
-    sizes = np.empty(ions.size // 2 + 1)
-    cells = np.zeros(16)
-    found = start = 0
-    for stretch in range(stretches.shape[0]):
-        first, stop, seen = stretches[stretch, 0], stretches[stretch, 1], 0
-        # The cells lie where a scan of the whole spectrum has them, so that it finds the same peaks.
-        while start < first:
-            step = _cell_length(fwhm_grid, start)
-            start += -(-(min(first, (start // GRID + 1) * GRID) - start) // step) * step
-        before = last = last_at = last_size = 0.0
-        while start < stop:
-            step = _cell_length(fwhm_grid, start)
-            if start + step >= stop:
+def _scan(
+    ions: Singles, fwhm_grid: Floats, variance_to_mean: float, ranges: Ints, centre: Floats, strength: Floats
+) -> int:
+    """Write the peaks to `centre` and `strength`, and return how many there are."""
+    ring = np.zeros(_RING_BINS)
+    count = at = 0
+    for row in range(ranges.shape[0]):
+        first, stop = ranges[row, 0], ranges[row, 1]
+        # The bins lie where a scan of the whole spectrum has them, so that both find the same peaks.
+        while at < first:
+            length = _bin_length(fwhm_grid[at // GRID])
+            to_skip = min(first, (at // GRID + 1) * GRID) - at
+            at += (to_skip + length - 1) // length * length
+        bins = 0
+        second_last = last = last_centre = 0.0
+        last_is_significant = False
+        while at < stop:
+            length = _bin_length(fwhm_grid[at // GRID])
+            if at + length >= stop:
                 break
-            cell = 0.0
-            for i in range(start, start + step):
-                cell += ions[np.uint64(i)]
-            cells[seen & 15] = cell
-            start += step
-            seen += 1
+            in_bin = np.float64(0.0)
+            for i in range(at, at + length):
+                in_bin += ions[np.uint64(i)]  # An unsigned index spares the test for a negative one.
+            ring[bins % _RING_BINS] = in_bin
+            at += length
+            bins += 1
             core = flanks = 0.0
-            for k in range(3):
-                core += cells[(seen - 4 - k) & 15]
-                flanks += cells[(seen - 1 - k) & 15] + cells[(seen - 7 - k) & 15]
-            bend = core - 0.5 * flanks
-            if last_size > 0.0 and last >= before and last > bend:
-                centres[found] = last_at
-                sizes[found] = last_size
-                found += 1
-            clear = bend > 0.12 * core and bend * bend > 20.0 * unit * (abs(core) + 0.25 * abs(flanks))
-            before, last, last_at = last, bend, start - 4.5 * step - 0.5
-            last_size = bend if clear and bend > 0.0 and seen >= 9 else 0.0
-    return centres[:found].copy(), sizes[:found].copy()
+            for k in range(bins - 1, bins - 1 - _CORE_BINS, -1):
+                core += ring[(k - _CORE_BINS) % _RING_BINS]
+                flanks += ring[k % _RING_BINS] + ring[(k - 2 * _CORE_BINS) % _RING_BINS]
+            curvature = core - 0.5 * flanks
+            if last_is_significant and last >= second_last and last > curvature:
+                centre[count], strength[count] = last_centre, last
+                count += 1
+            second_last, last, last_centre = last, curvature, at - 0.5 * _FILTER_BINS * length - 0.5
+            last_is_significant = bins >= _FILTER_BINS and _is_significant(
+                curvature, core, flanks, variance_to_mean
+            )
+    return count
 
 
-def measure_peaks(counts: CorrectedSpectrum, found: Found, fwhm_grid: Floats, unit: float) -> Measured:
-    """Measure the strongest peaks overall and the strongest of each stretch of the spectrum."""
-    order = np.argsort(-found.size, kind="stable")
-    chosen = [order[:_STRONGEST]]
-    if order.size:
-        edges = np.geomspace(found.centre[0] + GRID, found.centre[-1] + GRID + 1, _STRETCHES + 1)
-        stretch = np.searchsorted(edges[1:], found.centre[order] + GRID)
-        chosen += [order[stretch == k][:_PER_STRETCH] for k in range(_STRETCHES)]
-    table = _measure(counts.ions, counts.marks, found, np.unique(np.concatenate(chosen)), fwhm_grid, unit)
+def measure_peaks(
+    spectrum: CorrectedSpectrum, found: FoundPeaks, fwhm_grid: Floats, variance_to_mean: float
+) -> MeasuredPeaks:
+    """Measure the strongest of the `found` peaks. The other arguments are those of `find_peaks`."""
+    chosen = _choose_strongest(found)
+    table = _measure(spectrum.ions, spectrum.marks, found, chosen, fwhm_grid, variance_to_mean)
     table = table[:, np.isfinite(table).all(axis=0)]
     table = table[:, np.argsort(table[0], kind="stable")]
     # Two starts can climb to the same apex.
-    table = np.ascontiguousarray(table[:, np.diff(table[0], prepend=-np.inf) > 0.3 * table[2]])
-    return Measured(table[0], table[1], table[2], table[3], table[4], table[5] > 0, table[6] > 0)
+    distinct = np.diff(table[0], prepend=-np.inf) > _SAME_PEAK_FWHM * table[2]
+    centre, centre_err, fwhm, fwhm_rel_err, area, damaged, crowded = np.ascontiguousarray(table[:, distinct])
+    return MeasuredPeaks(centre, centre_err, fwhm, fwhm_rel_err, area, damaged > 0, crowded > 0)
+
+
+def _choose_strongest(found: FoundPeaks) -> Ints:
+    order = np.argsort(-found.strength, kind="stable")
+    chosen = [order[:_STRONGEST_OVERALL]]
+    if order.size:
+        edges = np.geomspace(found.centre[0] + GRID, found.centre[-1] + GRID + 1, _PARTS + 1)
+        part = np.searchsorted(edges[1:], found.centre[order] + GRID)
+        chosen += [order[part == k][:_STRONGEST_PER_PART] for k in range(_PARTS)]
+    return np.unique(np.concatenate(chosen))
 
 
 @kernel
 def _measure(
-    ions: Singles, marks: BadSampleMask, found: Found, chosen: Ints, fwhm_grid: Floats, unit: float
+    ions: Singles,
+    bad_samples: BadSampleMask,
+    found: FoundPeaks,
+    chosen: Ints,
+    fwhm_grid: Floats,
+    variance_to_mean: float,
 ) -> Floats:
+    """Return a row for each field of `MeasuredPeaks`, and a column for each chosen peak."""
+    rough_centre, strength = found
     table = np.empty((7, chosen.size))
-    for n, k in enumerate(chosen):
-        expected = fwhm_grid[int(found.centre[k]) // GRID]
-        centre, error = locate(ions, found.centre[k], expected, unit)
-        table[0, n], table[1, n] = centre, error
+    for n in range(chosen.size):
+        peak = chosen[n]
+        fwhm = fwhm_grid[int(rough_centre[peak]) // GRID]
+        centre, centre_err = find_centre(ions, rough_centre[peak], fwhm, variance_to_mean)
+        table[0, n], table[1, n] = centre, centre_err
         if math.isnan(centre):
             continue
-        table[2, n], table[3, n], table[4, n] = width_and_area(ions, centre, expected, unit)
-        table[5, n] = bad_bits_between(marks, centre - 2.0 * expected, centre + 2.0 * expected)
-        table[6, n] = 0.0
-        for other in range(max(k - 6, 0), min(k + 7, found.size.size)):
-            widths = abs(found.centre[other] - centre) / expected
-            share = 0.05 if widths < 1.8 else 1.0 if widths < 3.0 else 30.0 if widths < 6.0 else math.inf
-            if other != k and found.size[other] > share * found.size[k]:
-                table[6, n] = 1.0
+        table[2, n], table[3, n], table[4, n] = width_and_area(ions, centre, fwhm, variance_to_mean)
+        reach = INTACT_REACH_FWHM * fwhm
+        table[5, n] = bad_bits_between(bad_samples, centre - reach, centre + reach)
+        crowded = False
+        first, stop = max(peak - _NEIGHBOURS_PER_SIDE, 0), min(peak + _NEIGHBOURS_PER_SIDE + 1, strength.size)
+        for other in range(first, stop):
+            widths_away = abs(rough_centre[other] - centre) / fwhm
+            for within, times in _CROWDING:
+                if other != peak and widths_away < within and strength[other] > times * strength[peak]:
+                    crowded = True
+        table[6, n] = crowded
     return table
 
 
-def first_widths(counts: CorrectedSpectrum, unit: float) -> tuple[Floats, Floats]:
-    """Centres and widths of the tallest peaks, found with no idea of the width."""
-    sums = np.where(counts.marks == 0, counts.block_sums, -np.inf)
+def measure_tallest_peaks(spectrum: CorrectedSpectrum, variance_to_mean: float) -> tuple[Floats, Floats]:
+    """Return the centres and the widths of the tallest peaks, in samples. This needs no expected width."""
+    sums = np.where(spectrum.marks == 0, spectrum.block_sums, -np.inf)
     centres, widths = [], []
-    for _ in range(16):
+    for _ in range(_TALLEST_PEAKS):
         block = int(sums.argmax())
-        if not sums[block] > 8.0 * unit:
+        if not sums[block] > _MIN_BLOCK_IONS * variance_to_mean:
             break
-        tallest = block * BLOCK + int(counts.ions[block * BLOCK : (block + 1) * BLOCK].argmax())
-        centre, fwhm = _free_fit(counts.ions, float(tallest), unit)
-        reach = 2 + int(4.0 * fwhm / BLOCK) if math.isfinite(fwhm) else 2
-        sums[max(block - reach, 0) : block + reach + 1] = -np.inf
-        if math.isfinite(fwhm) and not bad_bits_between(counts.marks, centre - 2 * fwhm, centre + 2 * fwhm):
+        tallest = block * BLOCK + int(spectrum.ions[block * BLOCK : (block + 1) * BLOCK].argmax())
+        centre, fwhm = _measure_unknown_width(spectrum.ions, float(tallest), variance_to_mean)
+        blocks_taken = 2 + int(_PEAK_REACH_FWHM * fwhm / BLOCK) if math.isfinite(fwhm) else 2
+        sums[max(block - blocks_taken, 0) : block + blocks_taken + 1] = -np.inf
+        reach = INTACT_REACH_FWHM * fwhm
+        if math.isfinite(fwhm) and not bad_bits_between(spectrum.marks, centre - reach, centre + reach):
             centres.append(centre)
             widths.append(fwhm)
     return np.array(centres), np.array(widths)
 
 
-@kernel
-def _free_fit(ions: Singles, centre: float, unit: float) -> tuple[float, float]:
-    fwhm = 8.0
-    for _ in range(6):
-        apex, _ = locate(ions, centre, fwhm, unit)
-        if math.isnan(apex):
-            fwhm *= 2.0
+def _measure_unknown_width(ions: Singles, start: float, variance_to_mean: float) -> tuple[float, float]:
+    """Return the centre and the width of the peak at `start`, or NaN if no guess of its width settles."""
+    guess = _FIRST_GUESS_FWHM
+    for _ in range(_MAX_GUESSES):
+        centre, _ = find_centre(ions, start, guess, variance_to_mean)
+        if math.isnan(centre):
+            guess *= 2.0
             continue
-        width, error, _ = width_and_area(ions, apex, fwhm, unit)
-        if not error < 0.3:
+        fwhm, fwhm_rel_err, _ = width_and_area(ions, centre, guess, variance_to_mean)
+        if not fwhm_rel_err < _MAX_GUESS_REL_ERR:
             break
-        if abs(width / fwhm - 1.0) < 0.2:
-            return apex, width
-        centre, fwhm = apex, width
+        if abs(fwhm / guess - 1.0) < _GUESS_TOLERANCE:
+            return centre, fwhm
+        start, guess = centre, fwhm
     return math.nan, math.nan

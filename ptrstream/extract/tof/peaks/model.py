@@ -1,4 +1,14 @@
-"""Learn from a sum of spectra: what its peaks are, how wide they are, and their shape."""
+"""Fit the peak model to a sum of spectra: its mass axis, peak width, peak shape and peak-free regions.
+
+1. Find the peaks and measure the strongest (`finder`). Fit the width curve to them (`width`).
+2. Identify ions among them, and choose the calibrants, which give the axis (`mass_axis`).
+3. Find the peak-free regions, and measure the baseline in them.
+4. Correct the widths and the calibrants for listed ions that sit on a flank (`shoulders`).
+5. Average the clean peaks to get the shape (`shape`).
+
+A peak is clean if it is as wide as one ion should be, is not saturated, and is clear of neighbours.
+The constants are empirical.
+"""
 
 from __future__ import annotations
 
@@ -12,120 +22,168 @@ from ptrstream.extract.tof.baseline import PeakFreeRegions, find_peak_free_regio
 from ptrstream.extract.tof.counts import CorrectedSpectrum
 from ptrstream.extract.tof.mass_axis.calibrants import Calibrants, choose_calibrants
 from ptrstream.extract.tof.mass_axis.ion_library import IonLibrary
-from ptrstream.extract.tof.mass_axis.search import identify
-from ptrstream.extract.tof.peaks.finder import Found, Measured, find_peaks, first_widths, measure_peaks
-from ptrstream.extract.tof.peaks.shape import PeakShape, learn_shape
+from ptrstream.extract.tof.mass_axis.search import identify_peaks
+from ptrstream.extract.tof.peaks.finder import (
+    FoundPeaks,
+    MeasuredPeaks,
+    find_peaks,
+    measure_peaks,
+    measure_tallest_peaks,
+)
+from ptrstream.extract.tof.peaks.shape import PeakShape, fit_shape
 from ptrstream.extract.tof.peaks.shoulders import fit_shoulders
 from ptrstream.extract.tof.peaks.width import PeakWidth, fit_width
 from ptrstream.model import Floats, Mask, MassAxis
 
-_LEAST_ABUNDANCE = 1e-3
-_DOUBTFUL_TRUST = 0.1
-# How far, in widths, a shoulder may move the apex of a calibrant while there are others.
-_LARGEST_PULL = 0.06
+# A peak with two listed ions this close to its centre has less weight, even where it looks like one ion.
+_PAIR_REACH_FWHM, _PAIR_WEIGHT = 1.6, 0.1
+# The width curve is fitted again if the identified ions move the start of the flight by more than this.
+_ORIGIN_TOLERANCE_SAMPLES = 2.0
+# A peak that a shoulder moves by more than this is no calibrant, as long as enough others remain.
+_MAX_PULL_FWHM, _MIN_OTHER_CALIBRANTS = 0.06, 2
+# A rarer isotopologue may lie in a peak-free region.
+_MIN_ABUNDANCE = 1e-3
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class PeakModel:
+    """What is needed to integrate single spectra, as fitted to a sum of them."""
+
     axis: MassAxis
-    """Of the sum: that of the calibrants, or else the first hint."""
+    """The axis of the sum: that of the calibrants, or else the one that the fit started from."""
     calibrants: Calibrants | None
     width: PeakWidth
     fwhm_grid: Floats
-    """`width.grid`."""
+    """The result of `width.grid` for this axis, in samples."""
     shape: PeakShape
     gaps: PeakFreeRegions
 
 
 def fit_peak_model(
-    total: CorrectedSpectrum,
+    spectrum: CorrectedSpectrum,
     pattern: IonPattern,
     library: IonLibrary,
-    unit: float,
+    variance_to_mean: float,
     *,
     dead: int,
     width: PeakWidth | None,
     tracked: MassAxis | None,
     hints: Sequence[MassAxis],
 ) -> PeakModel | None:
-    """None where there is no axis at all. `width` and `tracked` are what is known of this sum already."""
-    length = total.ions.size
+    """Fit the peak model. Return None if no axis is given and none is found.
+
+    Args:
+        spectrum: the sum of spectra.
+        pattern: the listed ions and their isotopologues.
+        library: the ions that peaks may be identified as.
+        variance_to_mean: of a sample; 1 for counted ions.
+        dead: the detector's non-extending dead time, in samples.
+        width: an earlier width curve to start from, if there is one.
+        tracked: the axis that the sum was aligned on, if there is one.
+        hints: axes that may be wrong, such as the stored one. The likeliest comes first.
+    """
+    length = spectrum.ions.size
     axis = tracked or next(iter(hints), None)
     origin = axis.b if axis else 0.0
-    width = width or _first_width(total, origin, unit)
+    width = width or _first_width(spectrum, origin, variance_to_mean)
     grid = width.grid(length, origin)
-    found = find_peaks(total, grid, unit)
-    peaks = measure_peaks(total, found, grid, unit)
-    trust = _trust(peaks, pattern, tracked, width.fwhm(peaks.centre - origin))
-    width = fit_width(peaks, origin, trust) or width
-    fwhm = width.fwhm(peaks.centre - origin)
-    clean = width.fits(peaks, origin) & ~peaks.spoilt & ~peaks.crowded
+    found = find_peaks(spectrum, grid, variance_to_mean)
+    peaks = measure_peaks(spectrum, found, grid, variance_to_mean)
+    weight = _peak_weights(peaks, pattern, tracked, width.fwhm(peaks.centre - origin))
+    width = fit_width(peaks, origin, weight) or width
+    fwhm, clean = _widths_and_clean_peaks(peaks, width, origin)
 
     calibrants = None
-    if named := identify(peaks, fwhm, clean, library, length, tracked=tracked, hints=hints):
-        if not tracked or abs(named.axis.b - origin) > 2.0:
-            trust = _trust(peaks, pattern, named.axis, fwhm)
-            width = fit_width(peaks, named.axis.b, trust) or width
-            fwhm = width.fwhm(peaks.centre - named.axis.b)
-            clean = width.fits(peaks, named.axis.b) & ~peaks.spoilt & ~peaks.crowded
-        calibrants = choose_calibrants(peaks, fwhm, clean, trust, named, library)
+    if identified := identify_peaks(peaks, fwhm, clean, library, length, tracked=tracked, hints=hints):
+        if not tracked or abs(identified.axis.b - origin) > _ORIGIN_TOLERANCE_SAMPLES:
+            weight = _peak_weights(peaks, pattern, identified.axis, fwhm)
+            width = fit_width(peaks, identified.axis.b, weight) or width
+            fwhm, clean = _widths_and_clean_peaks(peaks, width, identified.axis.b)
+        calibrants = choose_calibrants(peaks, fwhm, clean, weight, identified, library)
         axis = calibrants.axis if calibrants else axis
     if axis is None:
         return None
 
-    gaps = _gaps(total, found, pattern, axis, width, dead)
-    levels = measure_baseline(total, gaps, axis.a, axis.b, unit, 0.0)
-    level = np.zeros(peaks.centre.size)
-    if levels.level.size:
-        level = np.interp(peaks.centre, levels.position, levels.level)
+    regions = _peak_free_regions(spectrum, found, pattern, axis, width, dead)
+    baseline = baseline_at(peaks.centre, spectrum, regions, axis, variance_to_mean)
 
-    def shape_of(use: Mask, fwhm: Floats) -> PeakShape:
-        return learn_shape(total, found, peaks.centre[use], fwhm[use], level[use], trust[use], unit)
+    def shape_of(use: Mask, widths: Floats) -> PeakShape:
+        centre = peaks.centre[use]
+        return fit_shape(spectrum, found, centre, widths[use], baseline[use], weight[use], variance_to_mean)
 
-    if named and calibrants and (trust < 1.0).any():
-        # Pairs may have widened the fit, so a peak that is narrower than it can still be one ion.
-        single = (trust == 1.0) & (clean | (peaks.fwhm < fwhm) & ~peaks.spoilt & ~peaks.crowded)
-        listed = np.unique(axis.index(pattern.mz[~pattern.summed]))
-        bare, shouldered = fit_shoulders(total, peaks, level, listed, shape_of(single, peaks.fwhm), unit)
-        if shouldered.any():
-            width = fit_width(bare._replace(centre=peaks.centre), axis.b, trust) or width
+    if identified and calibrants and (weight < 1.0).any():
+        # Pairs may have widened the curve, so a peak that is narrower than it can still be one ion.
+        narrow = (peaks.fwhm < fwhm) & ~peaks.damaged & ~peaks.crowded
+        free_shape = shape_of((weight == 1.0) & (clean | narrow), peaks.fwhm)
+        listed = _listed_positions(pattern, axis)
+        bare, has_shoulder = fit_shoulders(spectrum, peaks, baseline, listed, free_shape, variance_to_mean)
+        if has_shoulder.any():
+            width = fit_width(bare._replace(centre=peaks.centre), axis.b, weight) or width
             fwhm = width.fwhm(peaks.centre - axis.b)
-            pulled = np.abs(bare.centre - peaks.centre) > _LARGEST_PULL * fwhm
+            pulled = np.abs(bare.centre - peaks.centre) > _MAX_PULL_FWHM * fwhm
             if (clean & pulled).any():
-                others = choose_calibrants(peaks, fwhm, clean & ~pulled, trust, named, library)
-                if others and others.mz.size >= 2:
+                others = choose_calibrants(peaks, fwhm, clean & ~pulled, weight, identified, library)
+                if others and others.mz.size >= _MIN_OTHER_CALIBRANTS:
                     calibrants, axis = others, others.axis
-                    gaps = _gaps(total, found, pattern, axis, width, dead)
-            clean = width.fits(peaks, axis.b) & ~peaks.spoilt & ~peaks.crowded & ~shouldered
-    shape = shape_of(clean, fwhm)
-    return PeakModel(axis, calibrants, width, width.grid(length, axis.b), shape, gaps)
+                    regions = _peak_free_regions(spectrum, found, pattern, axis, width, dead)
+            clean = _widths_and_clean_peaks(peaks, width, axis.b)[1] & ~has_shoulder
+    return PeakModel(axis, calibrants, width, width.grid(length, axis.b), shape_of(clean, fwhm), regions)
 
 
-def _gaps(
-    total: CorrectedSpectrum, found: Found, pattern: IonPattern, axis: MassAxis, width: PeakWidth, dead: int
-) -> PeakFreeRegions:
-    lines = (pattern.line_abundance >= _LEAST_ABUNDANCE) & ~pattern.summed[pattern.line_peak]
-    taken = np.concatenate([found.centre, axis.index(pattern.line_mz[lines])])
-    # The baseline is read from uncorrected sums, so it must keep out of the dead time after each peak.
-    taken = np.concatenate([taken, found.centre + 0.5 * dead, found.centre + dead])
-    return find_peak_free_regions(total.marks, axis, width.grid(total.ions.size, axis.b), taken)
+def baseline_at(
+    positions: Floats,
+    spectrum: CorrectedSpectrum,
+    regions: PeakFreeRegions,
+    axis: MassAxis,
+    variance_to_mean: float,
+) -> Floats:
+    """Return the baseline of a sum at `positions`, in ions per sample. It is 0 if it cannot be measured."""
+    position, level, _ = measure_baseline(
+        spectrum, regions, float(axis.a), float(axis.b), variance_to_mean, 0.0
+    )
+    return np.interp(positions, position, level) if level.size else np.zeros(positions.size)
 
 
-def _first_width(total: CorrectedSpectrum, origin: float, unit: float) -> PeakWidth:
-    centre, fwhm = first_widths(total, unit)
+def _first_width(spectrum: CorrectedSpectrum, origin: float, variance_to_mean: float) -> PeakWidth:
+    """Fit a width curve where there is none to start from, beginning with the tallest peaks."""
+    centre, fwhm = measure_tallest_peaks(spectrum, variance_to_mean)
     flight = centre - origin
     if not (flight > 1.0).any():
         return PeakWidth.proportional()
     width = PeakWidth.proportional(float(np.median((fwhm / flight)[flight > 1.0])))
-    grid = width.grid(total.ions.size, origin)
-    peaks = measure_peaks(total, find_peaks(total, grid, unit), grid, unit)
+    grid = width.grid(spectrum.ions.size, origin)
+    peaks = measure_peaks(spectrum, find_peaks(spectrum, grid, variance_to_mean), grid, variance_to_mean)
     return fit_width(peaks, origin, np.ones(peaks.centre.size)) or width
 
 
-def _trust(peaks: Measured, pattern: IonPattern, axis: MassAxis | None, fwhm: Floats) -> Floats:
-    """A peak that the list says may be two ions counts for less, even where it looks like one."""
+def _widths_and_clean_peaks(peaks: MeasuredPeaks, width: PeakWidth, origin: float) -> tuple[Floats, Mask]:
+    """Return the width that one ion has at each peak, and which peaks are clean."""
+    return width.fwhm(peaks.centre - origin), width.fits(peaks, origin) & ~peaks.damaged & ~peaks.crowded
+
+
+def _listed_positions(pattern: IonPattern, axis: MassAxis) -> Floats:
+    return np.unique(axis.index(pattern.mz[~pattern.summed]))
+
+
+def _peak_weights(peaks: MeasuredPeaks, pattern: IonPattern, axis: MassAxis | None, fwhm: Floats) -> Floats:
+    """Return 1 for each peak, or less if the list says that it may be two ions."""
     if axis is None:
         return np.ones(peaks.centre.size)
-    listed = np.unique(axis.index(pattern.mz[~pattern.summed]))
-    first, stop = (np.searchsorted(listed, peaks.centre + side * 1.6 * fwhm) for side in (-1.0, 1.0))
-    return np.where(stop - first > 1, _DOUBTFUL_TRUST, 1.0)
+    listed, reach = _listed_positions(pattern, axis), _PAIR_REACH_FWHM * fwhm
+    ions = np.searchsorted(listed, peaks.centre + reach) - np.searchsorted(listed, peaks.centre - reach)
+    return np.where(ions > 1, _PAIR_WEIGHT, 1.0)
+
+
+def _peak_free_regions(
+    spectrum: CorrectedSpectrum,
+    found: FoundPeaks,
+    pattern: IonPattern,
+    axis: MassAxis,
+    width: PeakWidth,
+    dead_samples: int,
+) -> PeakFreeRegions:
+    lines = (pattern.line_abundance >= _MIN_ABUNDANCE) & ~pattern.summed[pattern.line_peak]
+    # The baseline is read from uncorrected sums, so it must keep out of the dead time after each peak.
+    in_dead_time = [found.centre + 0.5 * dead_samples, found.centre + dead_samples]
+    occupied = np.concatenate([found.centre, axis.index(pattern.line_mz[lines]), *in_dead_time])
+    return find_peak_free_regions(spectrum.marks, axis, width.grid(spectrum.ions.size, axis.b), occupied)

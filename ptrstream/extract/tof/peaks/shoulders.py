@@ -1,100 +1,159 @@
-"""Tell a listed neighbour on a peak's flank from the peak's own width and shape.
+"""Find the listed ions that sit as shoulders on a peak, and measure the peak without them.
 
-A peak a fifth as high and 1.3 widths away has no apex of its own. Taken for part of the larger one, it
-would be learnt as a tail and then subtracted from itself.
+A peak a fifth as high and 1.3 widths away has no apex of its own. If it were taken for a part of the larger
+peak, it would enter the peak shape as a tail, and then be subtracted from itself.
+
+So each peak is fitted together with its listed neighbours, whose distances are known. With S the shape of
+the free-standing peaks and u in widths from the measured centre:
+
+    ions(u) = sum over k of area[k] * S((u - distance[k] - shift) / scale)
+
+`shift` and `scale` then correct the centre and the width. The constants are empirical.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ptrstream.extract.tof.counts import CorrectedSpectrum
-from ptrstream.extract.tof.peaks.finder import Measured
-from ptrstream.extract.tof.peaks.shape import KNOTS, PeakShape, cell_sums
+from ptrstream.extract.tof.peaks.finder import MeasuredPeaks
+from ptrstream.extract.tof.peaks.shape import KNOTS, PeakShape, ions_in_bins
 from ptrstream.model import Floats, Mask
 
-# In widths.
-_EDGES: Floats = np.linspace(-2.4, 2.4, 25)
-_NEAREST, _FARTHEST = 0.45, 3.0
-_OFF_CENTRE = 0.45
-_STEPS = (0.0, 0.08, -0.08)
-_NARROW_START = 0.55
-
+_BIN_EDGES_FWHM: Floats = np.linspace(-2.4, 2.4, 25)
+# The listed ions of one fit, counted from the peak's own ion, which comes first.
 _NEIGHBOURS = np.array([0, -2, -1, 1, 2])
-# A lesser neighbour cannot be told from the differences between the shapes of real peaks.
-_LEAST_SHARE, _LEAST_SHARE_IF_ASSUMED = 0.03, 0.12
-# How well one shape describes any peak: of each cell, and of the highest.
+_NEAREST_FWHM, _FARTHEST_FWHM = 0.45, 3.0
+# How far a peak's own ion may lie from its measured centre.
+_MAX_SHIFT_FWHM = 0.45
+# How well one shape describes any peak: as a share of each bin, and of the highest bin.
 _SHAPE_ERROR, _SHAPE_FLOOR = 0.03, 0.005
-_GOOD_CHI_SQUARED, _WORST_CHI_SQUARED = 1.5, 6.0
+
+_ITERATIONS = 6
+_DERIVATIVE_STEP_FWHM = 0.08
+_MAX_SCALE_STEP, _SCALE_LIMITS = 0.15, (0.4, 1.3)
+# This small diagonal keeps the fit solvable where ions are absent or coincide.
+_RIDGE = 1e-4
+# A fit with a worse chi-squared per bin is tried again from a narrow start, which must halve it.
+_GOOD_CHI_SQUARED, _NARROW_START_SCALE = 1.5, 0.55
+
+# A smaller shoulder cannot be distinguished from the differences between the shapes of real peaks.
+_MIN_SHARE, _MIN_SHARE_IF_SHAPE_ASSUMED = 0.03, 0.12
+_MIN_SIGMAS = 3.0
+# A fit corrects the peak only if it is this good, and no neighbour is much larger than the peak's own ion.
+_MAX_CHI_SQUARED, _MAX_NEIGHBOUR_RATIO = 6.0, 1.5
+
+
+class _ShoulderFit(NamedTuple):
+    """The fits of several peaks, one in each row."""
+
+    shift: Floats
+    scale: Floats
+    area: Floats
+    """(peaks, ions), with the peak's own ion first."""
+    area_err: Floats
+    chi_squared: Floats
+    """Per bin."""
 
 
 def fit_shoulders(
-    total: CorrectedSpectrum, peaks: Measured, level: Floats, listed: Floats, shape: PeakShape, unit: float
-) -> tuple[Measured, Mask]:
-    """Fit each peak and the ions at the rising positions `listed` around it with `shape`, above `level`.
+    spectrum: CorrectedSpectrum,
+    peaks: MeasuredPeaks,
+    baseline: Floats,
+    listed: Floats,
+    shape: PeakShape,
+    variance_to_mean: float,
+) -> tuple[MeasuredPeaks, Mask]:
+    """Fit each peak that has a listed neighbour.
 
-    Returns which peaks have a shoulder, and `peaks` with the widths and centres that those have without it.
+    Args:
+        spectrum: the sum.
+        peaks: as measured in it.
+        baseline: (peaks,) under each peak, in ions per sample.
+        listed: (ions,) the positions of the listed ions, in samples, rising.
+        shape: of the free-standing peaks.
+        variance_to_mean: of a sample; 1 for counted ions.
+
+    Returns:
+        The peaks with the centres and widths that they have without shoulders, and which have a shoulder.
     """
     own = np.rint(np.interp(peaks.centre, listed, np.arange(listed.size))).astype(np.int64)
-    place = own[:, None] + _NEIGHBOURS
-    offset = (listed[np.clip(place, 0, listed.size - 1)] - listed[own, None]) / peaks.fwhm[:, None]
-    near = (place >= 0) & (place < listed.size) & (np.abs(offset) > _NEAREST) & (np.abs(offset) < _FARTHEST)
-    tried = near.any(axis=1) & ~peaks.spoilt & (np.abs(listed[own] - peaks.centre) < _OFF_CENTRE * peaks.fwhm)
-    near[:, 0] = True
-    cells = cell_sums(total, _EDGES, peaks.centre, peaks.fwhm) / unit
-    tried &= np.isfinite(cells).all(axis=1)
-    net = cells - (level * peaks.fwhm)[:, None] * np.diff(_EDGES) / unit
-    rows = np.flatnonzero(tried & (net.max(axis=1) > 0.0))
+    ion = own[:, None] + _NEIGHBOURS
+    distance = (listed[np.clip(ion, 0, listed.size - 1)] - listed[own, None]) / peaks.fwhm[:, None]
+    in_fit = (ion >= 0) & (ion < listed.size)
+    in_fit &= (np.abs(distance) > _NEAREST_FWHM) & (np.abs(distance) < _FARTHEST_FWHM)
+    is_listed = np.abs(listed[own] - peaks.centre) < _MAX_SHIFT_FWHM * peaks.fwhm
+    wanted = in_fit.any(axis=1) & is_listed & ~peaks.damaged
+    in_fit[:, 0] = True
+
+    bins = ions_in_bins(spectrum, _BIN_EDGES_FWHM, peaks.centre, peaks.fwhm) / variance_to_mean
+    net = bins - (baseline * peaks.fwhm)[:, None] * np.diff(_BIN_EDGES_FWHM) / variance_to_mean
+    rows = np.flatnonzero(wanted & np.isfinite(bins).all(axis=1) & (net.max(axis=1) > 0.0))
     net, height = net[rows], net[rows].max(axis=1, keepdims=True)
-    variance = np.abs(cells[rows]) + 1.0 + (_SHAPE_ERROR * net) ** 2 + (_SHAPE_FLOOR * height) ** 2
-    data = (net / height, height / np.sqrt(variance), offset[rows], near[rows])
-    fit = shift, scale, area, area_err, chi_squared = _fit(*data, shape, np.zeros(rows.size), 1.0)
+    variance = np.abs(bins[rows]) + 1.0 + (_SHAPE_ERROR * net) ** 2 + (_SHAPE_FLOOR * height) ** 2
+    net, weight, distance, in_fit = net / height, height / np.sqrt(variance), distance[rows], in_fit[rows]
+
+    fit = _fit(net, weight, distance, in_fit, shape, np.zeros(rows.size), 1.0)
     # Two ions of like size pass for one wide peak, which a fit that starts from that peak may never leave.
-    if (poor := np.flatnonzero(chi_squared > _GOOD_CHI_SQUARED)).size:
-        start = ((listed[own] - peaks.centre) / peaks.fwhm)[rows[poor]]
-        narrow = _fit(data[0][poor], data[1][poor], data[2][poor], data[3][poor], shape, start, _NARROW_START)
-        better = narrow[-1] < 0.5 * chi_squared[poor]
-        for first, second in zip(fit, narrow, strict=True):
-            first[poor[better]] = second[better]
-    least = _LEAST_SHARE_IF_ASSUMED if shape.assumed else _LEAST_SHARE
-    notable = area[:, 1:] > np.maximum(least * area[:, :1], 3.0 * area_err[:, 1:])
-    shouldered = np.zeros(peaks.centre.size, np.bool_)
-    shouldered[rows] = notable.any(axis=1)
-    sound = notable.any(axis=1) & (chi_squared < _WORST_CHI_SQUARED) & (area.max(axis=1) < 1.5 * area[:, 0])
-    centre, fwhm, crowded = peaks.centre.copy(), peaks.fwhm.copy(), peaks.crowded | shouldered
-    centre[rows[sound]] += shift[sound] * fwhm[rows[sound]]
-    fwhm[rows[sound]] *= scale[sound]
-    crowded[rows[sound]] = False
-    return peaks._replace(centre=centre, fwhm=fwhm, crowded=crowded), shouldered
+    if (poor := np.flatnonzero(fit.chi_squared > _GOOD_CHI_SQUARED)).size:
+        shift = ((listed[own] - peaks.centre) / peaks.fwhm)[rows[poor]]
+        again = _fit(net[poor], weight[poor], distance[poor], in_fit[poor], shape, shift, _NARROW_START_SCALE)
+        better = again.chi_squared < 0.5 * fit.chi_squared[poor]
+        for field, new_field in zip(fit, again, strict=True):
+            field[poor[better]] = new_field[better]
+
+    min_share = _MIN_SHARE_IF_SHAPE_ASSUMED if shape.assumed else _MIN_SHARE
+    min_area = np.maximum(min_share * fit.area[:, :1], _MIN_SIGMAS * fit.area_err[:, 1:])
+    has_shoulder = np.zeros(peaks.centre.size, np.bool_)
+    has_shoulder[rows] = (fit.area[:, 1:] > min_area).any(axis=1)
+    reliable = has_shoulder[rows] & (fit.chi_squared < _MAX_CHI_SQUARED)
+    reliable &= fit.area.max(axis=1) < _MAX_NEIGHBOUR_RATIO * fit.area[:, 0]
+    corrected = rows[reliable]
+    centre, fwhm, crowded = peaks.centre.copy(), peaks.fwhm.copy(), peaks.crowded | has_shoulder
+    centre[corrected] += fit.shift[reliable] * fwhm[corrected]
+    fwhm[corrected] *= fit.scale[reliable]
+    crowded[corrected] = False
+    return peaks._replace(centre=centre, fwhm=fwhm, crowded=crowded), has_shoulder
 
 
 def _fit(
-    cells: Floats,
+    bins: Floats,
     weight: Floats,
-    offset: Floats,
-    near: Mask,
+    distance: Floats,
+    in_fit: Mask,
     shape: PeakShape,
     first_shift: Floats,
     first_scale: float,
-) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """Gauss-Newton on all rows at once: shift, factor of the width, areas, their errors, and misfit."""
-    size, ions = offset.shape
-    shift, scale = first_shift[:, None, None], np.full((size, 1, 1), first_scale)
-    area = np.zeros((size, ions, 1))
-    before, density = np.zeros((2, size, ions, _EDGES.size))
-    for _ in range(6):
-        u = (_EDGES - offset[:, :, None] - shift) / scale
-        before[near], above, below = (np.interp(u[near] + step, KNOTS, shape.cumulative) for step in _STEPS)
-        density[near] = (above - below) / (_STEPS[1] - _STEPS[2])
-        slopes = [-(area * slope).sum(axis=1, keepdims=True) for slope in (density, density * u)]
-        transposed = np.diff(np.concatenate([before, *slopes], axis=1)) * weight[:, None, :]
+) -> _ShoulderFit:
+    """Fit all peaks at once by Gauss-Newton steps.
+
+    `bins` and `weight`, which is one over their error, are (peaks, bins). `distance` and `in_fit` are
+    (peaks, ions).
+    """
+    peaks, ions = distance.shape
+    shift, scale = first_shift[:, None, None], np.full((peaks, 1, 1), first_scale)
+    area = np.zeros((peaks, ions, 1))
+    cumulative, density = np.zeros((2, peaks, ions, _BIN_EDGES_FWHM.size))
+    for _ in range(_ITERATIONS):
+        u = (_BIN_EDGES_FWHM - distance[:, :, None] - shift) / scale
+        cumulative[in_fit], above, below = (
+            np.interp(u[in_fit] + step, KNOTS, shape.cumulative)
+            for step in (0.0, _DERIVATIVE_STEP_FWHM, -_DERIVATIVE_STEP_FWHM)
+        )
+        density[in_fit] = (above - below) / (2.0 * _DERIVATIVE_STEP_FWHM)
+        by_shift = -(area * density).sum(axis=1, keepdims=True)
+        by_scale = -(area * (density * u)).sum(axis=1, keepdims=True)
+        # The unknowns are the areas, then the steps of shift and scale.
+        transposed = np.diff(np.concatenate([cumulative, by_shift, by_scale], axis=1)) * weight[:, None, :]
         design = transposed.transpose(0, 2, 1)
-        # The small diagonal holds the ions that are not there, and those that coincide, in place.
-        covariance = np.linalg.inv(transposed @ design + 1e-4 * np.eye(ions + 2))
-        solution = covariance @ (transposed @ (cells * weight)[:, :, None])
+        covariance = np.linalg.inv(transposed @ design + _RIDGE * np.eye(ions + 2))
+        solution = covariance @ (transposed @ (bins * weight)[:, :, None])
         area = solution[:, :ions]
-        shift = np.clip(shift + scale * solution[:, -2:-1], -_OFF_CENTRE, _OFF_CENTRE)
-        scale = np.clip(scale * (1.0 + np.clip(solution[:, -1:], -0.15, 0.15)), 0.4, 1.3)
-    misfit = ((design @ solution)[:, :, 0] - cells * weight) ** 2
-    error = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)[:, :ions]))
-    return shift[:, 0, 0], scale[:, 0, 0], area[:, :, 0], error, misfit.mean(axis=1)
+        shift = np.clip(shift + scale * solution[:, -2:-1], -_MAX_SHIFT_FWHM, _MAX_SHIFT_FWHM)
+        scale_step = np.clip(solution[:, -1:], -_MAX_SCALE_STEP, _MAX_SCALE_STEP)
+        scale = np.clip(scale * (1.0 + scale_step), *_SCALE_LIMITS)
+    misfit = ((design @ solution)[:, :, 0] - bins * weight) ** 2
+    area_err = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)[:, :ions]))
+    return _ShoulderFit(shift[:, 0, 0], scale[:, 0, 0], area[:, :, 0], area_err, misfit.mean(axis=1))
