@@ -33,6 +33,8 @@ def rows_of(path, delimiter=","):
 
 @dataclass
 class Score:
+    """What a list got right and wrong. `light` are the wanted ions below m/z 200, whose names are checked."""
+
     wanted: list
     missed: list
     light: list
@@ -43,7 +45,11 @@ class Score:
 
 
 def score(scene, counts, rows):
-    """Resolved: no line within one width, other than isotopologues under a tenth of its size in all."""
+    """Score the rows of a list.
+
+    An ion is wanted if it is significant and resolved. Within one width it must have no other ion, and no
+    isotopologues that add up to a tenth of its size.
+    """
     ions = {ion.ion: counts[ion.name] for ion in scene.ions}
     ions |= {ion: counts.get(ion, 1e9) for ion in ("H3O+", "H5O2+", "O2+", "NO+") if scene.source.cps}
     lines = [(parse_ion(ion).mz, size) for ion, size in ions.items()]

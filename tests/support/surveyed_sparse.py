@@ -16,7 +16,7 @@ ROOM_AIR = {"C3H7O+": 1e6, "C16H23O4+": 2e5, "C10H31O5Si5+": 2e5}
 
 
 def scenario(ions, **settings):
-    """Noise peaks are 100 high, and what is under 60 is not stored."""
+    """Return a scenario with these ions. Noise peaks are 100 high, and what is under 60 is not stored."""
     usual = {
         "spectra": 12,
         "polarity": "positive" if next(iter(ions)).endswith("+") else "negative",
@@ -28,7 +28,7 @@ def scenario(ions, **settings):
 
 
 def molecules(count, endings, seed=0):
-    """Oxidised organics of 300 to 100,000 in height; a fifth hold nitrogen, and a tenth are radicals."""
+    """Return oxidised organics, 300 to 100,000 high. A fifth hold nitrogen, and a tenth are radicals."""
     draw, ions = random.Random(seed), {}
     while len(ions) < count:
         carbon, nitrogen, ending = draw.randint(4, 20), int(draw.random() < 0.2), draw.choice(endings)
@@ -48,6 +48,8 @@ def record(scene, folder, files=1):
 
 
 class Score(NamedTuple):
+    """What a list got right and wrong."""
+
     wanted: list
     """The ions with no other line of a tenth of their height within 1.5 widths."""
     missed: list

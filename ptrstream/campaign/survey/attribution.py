@@ -1,6 +1,12 @@
 """Give each peak a formula, or mark it as an isotopologue (after Holzinger 2015, Sect. 2.2.2).
 
 Peaks are taken by rising m/z, so that what lighter ions put under a peak is known when its turn comes.
+A peak that those isotopologues do not explain is compared with each candidate formula:
+
+    score = density(mass error) * exp(-oddity of the formula) * exp(-cost of its isotope check)
+    confidence = best score / (sum of all scores + score of "none of them")
+
+The constants are empirical.
 """
 
 from __future__ import annotations
@@ -13,106 +19,156 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream.campaign.survey.isotope_check import IsotopeCheck, labelled
-from ptrstream.campaign.survey.sighting import Sighting
-from ptrstream.campaign.survey.unified import Unified
-from ptrstream.chem.candidates import candidates
+from ptrstream.campaign.survey.isotope_check import IsotopeCheck, IsotopeVerdict, labelled_formula
+from ptrstream.campaign.survey.surveyed_sum import SurveyedSum
+from ptrstream.campaign.survey.unified import UnifiedPeak
+from ptrstream.chem.candidates import Candidate, candidates
 from ptrstream.chem.candidates_limits import DEFAULT_LIMITS, Limits
 from ptrstream.chem.candidates_prior import SOURCE_NAMES
 from ptrstream.chem.formula import parse_ion
 from ptrstream.chem.isotopes import isotopologues
+from ptrstream.model import Floats
 
-_UNDER_WIDTHS = 0.8
-_RATIO_ERROR = 0.05
-# That none of the candidates is right, as a likelihood per ppm.
+MIN_LISTED_ABUNDANCE = 3e-4
+"""The extractor recognises a listed isotopologue down to this abundance."""
+
+# An isotopologue lies under a peak if it is this close.
+_UNDER_PEAK_FWHM = 0.8
+_ABUNDANCE_ERROR = 0.05
+_AREA_SIGMAS = _MZ_SIGMAS = 3.0
+# A peak is an isotopologue if the expected area is at least this share of it, and the rest may be noise.
+_MIN_EXPLAINED_SHARE = 0.25
+# It also is one if it lies at the expected m/z, within these widths, and is at most so many times too large.
+_IN_PLACE_FWHM, _IN_PLACE_FWHM_IF_SATURATED, _MAX_AREA_RATIO = 0.02, 0.2, 1.6
+# A peak with fewer sigmas than this in each sum is weak.
+_WEAK_SIGMAS = 6.0
+# The source's isotopologues are recognised below this m/z, within so many errors plus this distance.
+_MAX_SOURCE_MZ, _SOURCE_SIGMAS, _SOURCE_TOLERANCE_PPM = 58.0, 4.0, 20.0
+
+# A neighbour too close to separate pulls a peak aside by far more than its precision. So the mass error
+# has a second, wider Gaussian: for this share of the peaks, with this share of the width added.
+_PULLED_SHARE, _PULL_FWHM = 0.15, 0.08
+_SEARCH_SIGMAS, _MAX_SEARCH_PPM = 3.5, 400.0
+# In a labelling experiment, another form of an ion that has been found is this much likelier than a new ion.
+_LABELLED_FORM_GAIN = 20.0
+_ISOTOPE_CHECKED_FORMULAS = 12
+# The score of "none of them", as a likelihood per ppm.
 _NONE_OF_THEM = 1e-4
-_LEAST_CONFIDENCE = 0.4
-_CHECKED, _SHOWN = 12, 4
-# A peak without a formula this close to a far larger one is the detector's echo of it.
-_ECHO_MZ, _ECHO_RATIO = 0.6, 200.0
-# In a labelling experiment, another form of an ion that has been found is far likelier than a new ion.
-_KIN_GAIN = 20.0
+# For an Orbitrap it has doubled at this m/z, and gets this share of the best gain from an isotope check.
+_NONE_DOUBLES_AT_MZ, _NONE_ISOTOPE_GAIN_SHARE = 150.0, 0.3
+_MIN_SCORE = 0.1 * _NONE_OF_THEM
+_MIN_CONFIDENCE = 0.4
+_RIVALS_SHOWN = 4
+
+# A peak with less confidence than this, so close to one so many times larger, is the detector's echo of it.
+_MAX_ECHO_CONFIDENCE, _ECHO_REACH_MZ, _ECHO_RATIO = 0.1, 0.6, 200.0
+# A saturated peak is taken to be this much larger than it reads.
+_SATURATED_FACTOR = 30.0
+
+# In an Orbitrap list, a note says if less than this share of a peak is the ion's own.
+_NOTED_SHARE = 0.95
+# Single scans scatter about the mean, and those beyond the tolerance would read 0. So a formula must lie
+# within this share of the tolerance.
+_TOLERANCE_SHARE = 0.75
+
+_SQRT_2_PI = 2.5066
 
 _Atoms = tuple[tuple[str, int], ...]
 
 
 @dataclass(slots=True)
-class Finding:
-    peak: Unified
+class AssignedPeak:
+    """A peak, and what it is taken to be."""
+
+    peak: UnifiedPeak
     mz: float
-    """Measured, less the pull of isotopologues under the peak."""
+    """As measured, less the pull of other ions' isotopologues under the peak."""
     precision_ppm: float
     share: float = 1.0
-    """Of the peak that is left once those are taken away."""
+    """The share of the peak that is left without those isotopologues."""
     ion: str | None = None
     confidence: float = 0.0
-    parent: Finding | None = None
-    """Of an isotopologue."""
+    parent: AssignedPeak | None = None
+    """If the peak is an isotopologue: the ion that it belongs to. `tag` and `abundance` go with it."""
     tag: str = ""
+    """Such as ``13C2``."""
     abundance: float = 1.0
     isotopes: str = ""
+    """The text of the column `isotope_check`."""
     rivals: str = ""
+    """The text of the column `rivals`."""
 
 
-class _Line(NamedTuple):
-    parent: Finding
-    formula: str
+class _ExpectedIsotopologue(NamedTuple):
+    parent: AssignedPeak
+    parent_formula: str
     mz: float
     abundance: float
 
 
-def attribute(
-    peaks: Sequence[Unified], sightings: Sequence[Sighting], limits: Limits = DEFAULT_LIMITS
-) -> list[Finding]:
-    polarity, check = sightings[0].polarity, IsotopeCheck(peaks, sightings, limits.labels)
-    calibrated, counted = any(one.calibration for one in sightings), sightings[0].counted
-    centres = np.array([peak.mz for peak in peaks])
-    # A saturated peak is far larger than it reads.
-    sizes = np.array([peak.area.sum() * (30.0 if peak.saturated else 1.0) for peak in peaks])
-    under: list[list[_Line]] = [[] for _ in peaks]
-    findings = []
-    named: set[_Atoms] = set()
-    for k, peak in enumerate(peaks):
-        error = math.hypot(peak.mz_err, 1e-6 * peak.axis_ppm * peak.mz)
-        finding = Finding(peak, peak.mz, 1e6 * error / peak.mz)
-        likeliest = None
-        if calibrated and not (
-            _is_isotopologue(finding, under[k], counted) or (counted and _is_of_source(finding, polarity))
-        ):
-            likeliest = _name(finding, check, polarity, limits, named, counted)
-            named.add(_unlabelled(finding.ion) if limits.labels and finding.ion else ())
-        if (
-            calibrated
-            and counted
-            and not (finding.parent or finding.tag)
-            and finding.confidence < 0.1 + 0.8 * (not likeliest)
-        ):
-            near = slice(*np.searchsorted(centres, (peak.mz - _ECHO_MZ, peak.mz + _ECHO_MZ)))
-            if sizes[near].max() > _ECHO_RATIO * peak.area.sum() and sizes[near].argmax() != k - near.start:
-                continue
-        findings.append(finding)
-        for mz, abundance in isotopologues(likeliest) if likeliest else ():
-            place = round(float(np.interp(mz, centres, np.arange(centres.size))))
-            if likeliest and place > k and abs(centres[place] - mz) < _UNDER_WIDTHS * peaks[place].fwhm:
-                under[place].append(_Line(finding, likeliest, mz, abundance))
-    return findings
+class _RankedFormula(NamedTuple):
+    score: float
+    score_without_isotopes: float
+    candidate: Candidate
+    verdict: IsotopeVerdict
 
 
-def fit_for_matching(findings: Sequence[Finding], tolerance_ppm: float) -> None:
-    """The Orbitrap extractor reads a whole peak, and only if it lies within the tolerance of a row's m/z."""
-    errors_ppm = [1e6 * (one.peak.mz / parse_ion(one.ion).mz - 1) if one.ion else 0.0 for one in findings]
-    nearest = {findings[k].ion: k for k in np.argsort(-np.abs(errors_ppm)).tolist()}
-    for k, (one, error_ppm) in enumerate(zip(findings, errors_ppm, strict=True)):
-        if one.share < 0.95:
+def assign_formulas(
+    peaks: Sequence[UnifiedPeak], sums: Sequence[SurveyedSum], limits: Limits = DEFAULT_LIMITS
+) -> list[AssignedPeak]:
+    """Assign the `peaks`, which rise in m/z and come from `sums`. Echoes are left out."""
+    polarity, counted = sums[0].polarity, sums[0].counted
+    assignable = [AssignedPeak(peak, peak.mz, _precision_ppm(peak)) for peak in peaks]
+    if not any(one.calibration for one in sums):
+        return assignable
+    check = IsotopeCheck(peaks, sums, limits.labels)
+    all_mz = np.array([peak.mz for peak in peaks])
+    sizes = np.array([peak.area.sum() * (_SATURATED_FACTOR if peak.saturated else 1.0) for peak in peaks])
+    under: list[list[_ExpectedIsotopologue]] = [[] for _ in peaks]
+    found_unlabelled: set[_Atoms] = set()
+    assigned = []
+    for k, one in enumerate(assignable):
+        if _assign_isotopologue(one, under[k], counted) or (
+            counted and _assign_source_isotopologue(one, polarity)
+        ):
+            assigned.append(one)
+            continue
+        likeliest = _assign_formula(one, check, polarity, limits, found_unlabelled, counted)
+        if limits.labels and one.ion:
+            found_unlabelled.add(_unlabelled(one.ion))
+        if counted and one.confidence < _MAX_ECHO_CONFIDENCE and _is_echo(k, one.peak, all_mz, sizes):
+            continue
+        assigned.append(one)
+        if likeliest:
+            for mz, abundance in isotopologues(likeliest):
+                nearest = round(float(np.interp(mz, all_mz, np.arange(all_mz.size))))
+                if nearest > k and abs(all_mz[nearest] - mz) < _UNDER_PEAK_FWHM * peaks[nearest].fwhm:
+                    under[nearest].append(_ExpectedIsotopologue(one, likeliest, mz, abundance))
+    return assigned
+
+
+def adapt_to_orbitrap(assigned: Sequence[AssignedPeak], tolerance_ppm: float) -> None:
+    """Change the rows to suit the Orbitrap extractor.
+
+    That reads a whole peak, and only if the peak lies within `tolerance_ppm` of the row's m/z.
+    """
+    errors_ppm = [1e6 * (one.peak.mz / parse_ion(one.ion).mz - 1) if one.ion else 0.0 for one in assigned]
+    # Of several peaks with one formula, the nearest keeps it.
+    nearest = {assigned[k].ion: k for k in np.argsort(-np.abs(errors_ppm)).tolist()}
+    for k, (one, error_ppm) in enumerate(zip(assigned, errors_ppm, strict=True)):
+        if one.share < _NOTED_SHARE:
             note = f"{100 * (1 - one.share):.0f}% of the peak is isotopologues of lighter ions"
             one.isotopes = ", ".join(filter(None, (one.isotopes, note)))
         one.mz, one.share = one.peak.mz, 1.0
         if nearest[one.ion] != k or (one.parent and not one.parent.ion):
             one.ion = None
-        # Single scans scatter about the mean, and those beyond the tolerance would read 0.
-        if one.ion and abs(error_ppm) > 0.75 * tolerance_ppm:
+        if one.ion and abs(error_ppm) > _TOLERANCE_SHARE * tolerance_ppm:
             note = f"{one.ion} ({error_ppm:+.1f} ppm): likeliest, but too far off for orbitrap.tolerance_ppm"
             one.ion, one.rivals = None, " / ".join(filter(None, (note, one.rivals)))
+
+
+def _precision_ppm(peak: UnifiedPeak) -> float:
+    return 1e6 * math.hypot(peak.mz_err, 1e-6 * peak.axis_ppm * peak.mz) / peak.mz
 
 
 def _unlabelled(ion: str) -> _Atoms:
@@ -120,108 +176,134 @@ def _unlabelled(ion: str) -> _Atoms:
     return tuple(sorted(atoms.items()))
 
 
-def _is_isotopologue(finding: Finding, lines: Sequence[_Line], counted: bool) -> bool:
-    """If the peak is more than its `lines`, they are taken out of its m/z and share."""
-    peak, amounts, variance = finding.peak, [], 0.0
+def _is_echo(index: int, peak: UnifiedPeak, all_mz: Floats, sizes: Floats) -> bool:
+    first, stop = np.searchsorted(all_mz, (peak.mz - _ECHO_REACH_MZ, peak.mz + _ECHO_REACH_MZ))
+    largest = first + sizes[first:stop].argmax()
+    return bool(largest != index and sizes[largest] > _ECHO_RATIO * peak.area.sum())
+
+
+def _assign_isotopologue(one: AssignedPeak, lines: Sequence[_ExpectedIsotopologue], counted: bool) -> bool:
+    """Mark the peak as an isotopologue if `lines` explain it, and return whether they do.
+
+    If the peak is more than those, they are taken out of its m/z and its share.
+    """
+    peak, amounts, variance = one.peak, [], 0.0
     for line in lines:
         parent = line.parent.peak
-        both = np.isin(parent.sums, peak.sums)
-        amounts.append(line.abundance * line.parent.share * float(parent.area[both].sum()))
-        variance += line.abundance**2 * float(parent.area_err[both] @ parent.area_err[both])
+        in_both = np.isin(parent.sums, peak.sums)
+        amounts.append(line.abundance * line.parent.share * float(parent.area[in_both].sum()))
+        variance += line.abundance**2 * float(parent.area_err[in_both] @ parent.area_err[in_both])
     area, expected = float(peak.area.sum()), sum(amounts)
     if not expected > 0.0:
         return False
     main = lines[int(np.argmax(amounts))]
-    mz = sum(line.mz * amount for line, amount in zip(lines, amounts, strict=True)) / expected
+    expected_mz = sum(line.mz * amount for line, amount in zip(lines, amounts, strict=True)) / expected
     if not counted:
-        # What the calibration leaves is a good part of a width, and the same for both.
-        mz += main.parent.mz - parse_ion(main.formula).mz
-    error = math.sqrt(float(peak.area_err @ peak.area_err) + variance + (_RATIO_ERROR * expected) ** 2)
-    mz_err = 1e-6 * finding.precision_ppm * peak.mz
-    clipped = main.parent.peak.saturated
-    in_place = abs(peak.mz - mz) < 3.0 * mz_err + (0.2 if clipped else 0.02) * peak.fwhm
-    # A weak peak is listed only where noise has helped it. A large parent reads low.
-    slack = 3.0 * error + (float(peak.area_err.sum()) if peak.sigmas**2 < 36.0 * peak.sums.size else 0.0)
-    explained = area - expected < slack and expected > 0.25 * area
-    if explained or (in_place and (area < 1.6 * expected or clipped)):
-        finding.parent, finding.abundance = main.parent, main.abundance
-        formula, finding.tag = labelled(main.formula, main.mz) or (None, "isotope")
+        # The error of an Orbitrap's axis is a good part of a width, and the same here as at the parent.
+        expected_mz += main.parent.mz - parse_ion(main.parent_formula).mz
+    area_err = math.sqrt(float(peak.area_err @ peak.area_err) + variance + (_ABUNDANCE_ERROR * expected) ** 2)
+    mz_err = 1e-6 * one.precision_ppm * peak.mz
+    parent_saturated = main.parent.peak.saturated
+    in_place_fwhm = _IN_PLACE_FWHM_IF_SATURATED if parent_saturated else _IN_PLACE_FWHM
+    in_place = abs(peak.mz - expected_mz) < _MZ_SIGMAS * mz_err + in_place_fwhm * peak.fwhm
+    # A weak peak is found only in the sums where noise has added to it, so it may read one error high.
+    is_weak = peak.sigmas**2 < _WEAK_SIGMAS**2 * peak.sums.size
+    allowed_excess = _AREA_SIGMAS * area_err + (float(peak.area_err.sum()) if is_weak else 0.0)
+    explained = area - expected < allowed_excess and expected > _MIN_EXPLAINED_SHARE * area
+    # A large parent reads low, so its isotopologues seem too large.
+    if explained or (in_place and (area < _MAX_AREA_RATIO * expected or parent_saturated)):
+        one.parent, one.abundance = main.parent, main.abundance
+        formula, one.tag = labelled_formula(main.parent_formula, main.mz) or (None, "isotope")
         if main.parent.ion:
-            finding.ion, finding.confidence = formula, main.parent.confidence
-        finding.isotopes = f"{100 * area / expected:.0f}% of what lighter ions put here"
-        if clipped:
-            finding.isotopes = "not checked, as the parent is saturated"
+            one.ion, one.confidence = formula, main.parent.confidence
+        one.isotopes = f"{100 * area / expected:.0f}% of what lighter ions put here"
+        if parent_saturated:
+            one.isotopes = "not checked, as the parent is saturated"
         return True
-    rest = max(area - expected, 0.3 * area if expected < 0.25 * area else error)
-    finding.share = rest / area
-    finding.mz += float(np.clip((peak.mz - mz) * expected / rest, -peak.fwhm, peak.fwhm))
-    pull = (finding.mz - peak.mz) * error / rest
-    finding.precision_ppm = 1e6 * math.hypot(mz_err / finding.share, pull) / peak.mz
+    own_area = area - expected if expected < _MIN_EXPLAINED_SHARE * area else max(area - expected, area_err)
+    one.share = own_area / area
+    one.mz += float(np.clip((peak.mz - expected_mz) * expected / own_area, -peak.fwhm, peak.fwhm))
+    correction_err = (one.mz - peak.mz) * area_err / own_area
+    one.precision_ppm = 1e6 * math.hypot(mz_err / one.share, correction_err) / peak.mz
     return False
 
 
-def _is_of_source(finding: Finding, polarity: int) -> bool:
-    """The source's ions are often cut out or clipped, so their isotopologues need no parent."""
-    reach = 1e-6 * finding.mz * (4.0 * finding.precision_ppm + 20.0)
-    for ion, name in SOURCE_NAMES.items() if polarity > 0 and finding.mz < 58.0 else ():
+def _assign_source_isotopologue(one: AssignedPeak, polarity: int) -> bool:
+    """Mark the peak as an isotopologue of a source ion if it lies at one, and return whether it does.
+
+    The source's ions are often cut out or saturated, so no peak of the parent is needed.
+    """
+    if not (polarity > 0 and one.mz < _MAX_SOURCE_MZ):
+        return False
+    reach = 1e-6 * one.mz * (_SOURCE_SIGMAS * one.precision_ppm + _SOURCE_TOLERANCE_PPM)
+    for ion, name in SOURCE_NAMES.items():
         for mz, abundance in sorted(isotopologues(ion), key=lambda line: -line[1]):
-            if abundance > 3e-4 and abs(mz - finding.mz) < reach and (label := labelled(ion, mz)):
-                finding.ion, finding.tag, finding.confidence = *label, 1.0
-                finding.parent, finding.abundance = Finding(finding.peak, mz, 0.0, ion=ion), abundance
-                finding.isotopes = f"not checked against {name}"
+            matches = abundance > MIN_LISTED_ABUNDANCE and abs(mz - one.mz) < reach
+            if matches and (label := labelled_formula(ion, mz)):
+                one.ion, one.tag, one.confidence = *label, 1.0
+                one.parent, one.abundance = AssignedPeak(one.peak, mz, 0.0, ion=ion), abundance
+                one.isotopes = f"not checked against {name}"
                 return True
     return False
 
 
-def _name(
-    finding: Finding, check: IsotopeCheck, polarity: int, limits: Limits, named: set[_Atoms], counted: bool
+def _assign_formula(
+    one: AssignedPeak,
+    check: IsotopeCheck,
+    polarity: int,
+    limits: Limits,
+    found_unlabelled: set[_Atoms],
+    counted: bool,
 ) -> str | None:
-    """Returns the likeliest formula. The finding gets it only if it stands out from its rivals."""
-    peak, sigma = finding.peak, finding.precision_ppm
-    width_ppm = 1e6 * peak.fwhm / peak.mz
-    # A neighbour too close to separate draws a peak aside by far more than its precision.
-    drawn = math.hypot(sigma, 0.08 * width_ppm)
+    """Return the likeliest formula, if any. The peak gets it only if it stands out from its rivals."""
+    peak, precision_ppm = one.peak, one.precision_ppm
+    fwhm_ppm = 1e6 * peak.fwhm / peak.mz
+    pulled_ppm = math.hypot(precision_ppm, _PULL_FWHM * fwhm_ppm)
 
-    def likelihood(error_ppm: float) -> float:
-        parts = ((0.85, sigma), (0.15, drawn))
-        return sum(share * math.exp(-0.5 * (error_ppm / s) ** 2) / (2.5066 * s) for share, s in parts)
+    def density(error_ppm: float) -> float:
+        parts = ((1.0 - _PULLED_SHARE, precision_ppm), (_PULLED_SHARE, pulled_ppm))
+        return sum(share * math.exp(-0.5 * (error_ppm / sd) ** 2) / (_SQRT_2_PI * sd) for share, sd in parts)
 
-    offered = candidates(finding.mz, min(3.5 * drawn, 400.0), polarity, limits)
+    formulas = candidates(one.mz, min(_SEARCH_SIGMAS * pulled_ppm, _MAX_SEARCH_PPM), polarity, limits)
     if limits.labels:
-        gain = math.log(_KIN_GAIN)
-        offered = [
-            one._replace(oddity=one.oddity - gain * (_unlabelled(one.ion) in named)) for one in offered
+        gain = math.log(_LABELLED_FORM_GAIN)
+        formulas = [
+            f._replace(oddity=f.oddity - gain * (_unlabelled(f.ion) in found_unlabelled)) for f in formulas
         ]
-    scored = sorted(
-        ((likelihood(one.error_ppm) * math.exp(-one.oddity), one) for one in offered), reverse=True
-    )
-    rest = sum(score for score, _ in scored[_CHECKED:]) + _NONE_OF_THEM
-    verdicts = [(score, one, check(one.ion, peak, finding.share)) for score, one in scored[:_CHECKED]]
-    ranked = sorted(((score * math.exp(-v.cost), score, one, v) for score, one, v in verdicts), reverse=True)
+    scored = sorted(((density(f.error_ppm) * math.exp(-f.oddity), f) for f in formulas), reverse=True)
+    ranked = []
+    for score, formula in scored[:_ISOTOPE_CHECKED_FORMULAS]:
+        verdict = check(formula.ion, peak, one.share)
+        ranked.append(_RankedFormula(score * math.exp(-verdict.cost), score, formula, verdict))
+    ranked.sort(reverse=True)
+    other_score = sum(score for score, _ in scored[_ISOTOPE_CHECKED_FORMULAS:]) + _NONE_OF_THEM
     if not counted:
         # A formula beyond the limits could have the same isotopes, and there are more of them higher up.
-        gain = max((math.exp(-verdict.cost) for _, _, verdict in verdicts), default=0.0)
-        rest = (rest + _NONE_OF_THEM * (peak.mz / 150.0) ** 2) * max(0.3 * gain, 1.0)
-    likeliest = best = None
-    if ranked and ranked[0][0] > 0.1 * _NONE_OF_THEM:
-        score, _, best, verdict = ranked[0]
-        likeliest = best.ion
-        finding.confidence = score / (rest + sum(row[0] for row in ranked))
-        if finding.confidence >= _LEAST_CONFIDENCE:
-            finding.ion, finding.isotopes = best.ion, verdict.text
-    rivals = []
-    for _, _, one, verdict in sorted(ranked, key=lambda row: -max(row[:2])):
-        if verdict.dismissed or verdict.cost > 2.0:
-            reason = (
-                f"{'dismissed' if verdict.dismissed else 'unlikely'}, {verdict.text or 'isotopes too low'}"
-            )
-        elif abs(one.error_ppm) > 3.0 * sigma:
-            reason = f"unlikely, {abs(one.error_ppm) / sigma:.0f} times the precision away"
-        elif finding.ion and one.radical:
-            reason = "unlikely, breaks the nitrogen rule"
-        else:
-            reason = "possible, a rarer kind" if best and one.oddity > best.oddity + 1.0 else "possible"
-        if one.ion != finding.ion:
-            rivals.append(f"{one.ion} ({one.error_ppm:+.{int(width_ppm < 50.0)}f} ppm): {reason}")
-    finding.rivals = " / ".join(rivals[:_SHOWN])
-    return likeliest
+        other_score += _NONE_OF_THEM * (peak.mz / _NONE_DOUBLES_AT_MZ) ** 2
+        isotope_gain = max((math.exp(-row.verdict.cost) for row in ranked), default=0.0)
+        other_score *= max(_NONE_ISOTOPE_GAIN_SHARE * isotope_gain, 1.0)
+
+    best = ranked[0] if ranked and ranked[0].score > _MIN_SCORE else None
+    if best:
+        one.confidence = best.score / (other_score + sum(row.score for row in ranked))
+        if one.confidence >= _MIN_CONFIDENCE:
+            one.ion, one.isotopes = best.candidate.ion, best.verdict.text
+    decimals = 1 if fwhm_ppm < 50.0 else 0
+    rivals = [
+        f"{row.candidate.ion} ({row.candidate.error_ppm:+.{decimals}f} ppm): {_why_it_lost(row, best, one)}"
+        for row in sorted(ranked, key=lambda row: -max(row.score, row.score_without_isotopes))
+        if row.candidate.ion != one.ion
+    ]
+    one.rivals = " / ".join(rivals[:_RIVALS_SHOWN])
+    return best.candidate.ion if best else None
+
+
+def _why_it_lost(rival: _RankedFormula, best: _RankedFormula | None, one: AssignedPeak) -> str:
+    formula, verdict = rival.candidate, rival.verdict
+    if verdict.dismissed or verdict.cost > 2.0:
+        return f"{'dismissed' if verdict.dismissed else 'unlikely'}, {verdict.text or 'isotopes too low'}"
+    if abs(formula.error_ppm) > _MZ_SIGMAS * one.precision_ppm:
+        return f"unlikely, {abs(formula.error_ppm) / one.precision_ppm:.0f} times the precision away"
+    if one.ion and formula.radical:
+        return "unlikely, breaks the nitrogen rule"
+    return "possible, a rarer kind" if best and formula.oddity > best.candidate.oddity + 1.0 else "possible"

@@ -1,39 +1,41 @@
-"""The task that is spread over the files of a survey."""
+"""Survey one file. This is the task that the workers of a parallel run are given."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
 
-from ptrstream.campaign.parallel.workers import alive
-from ptrstream.campaign.survey import orbitrap_file
-from ptrstream.campaign.survey.sighting import pack
-from ptrstream.campaign.survey.tof import file as tof_file
+from ptrstream._support.child_process import heartbeat
+from ptrstream.campaign.survey.orbitrap_file import survey_scans
+from ptrstream.campaign.survey.surveyed_sum import pack
+from ptrstream.campaign.survey.tof.file import survey_spectra
 from ptrstream.config import Config
 from ptrstream.formats.files import open_file
-from ptrstream.formats.orbitrap.scans import DamagedSpectrum, holds_scans
+from ptrstream.formats.readers import format_of
+from ptrstream.formats.spectrum_file import DamagedSpectrum
 from ptrstream.model import InputError, Spectrum
 
 
 def survey_file(config: Config, path: Path) -> bytes:
-    """The file's sightings, packed with a line on any spectra that could not be read."""
+    """Return the peaks of the file's sums, packed with a message on any spectra that could not be read."""
     damaged: dict[int, InputError] = {}
     with open_file(path, timezone=config.instrument.tzinfo) as file:
 
-        def spectra() -> Iterator[Spectrum]:
+        def read_spectra() -> Iterator[Spectrum]:
             for item in file.salvage():
-                alive()
+                heartbeat()
                 if isinstance(item, DamagedSpectrum):
                     damaged[item.seq] = item.error
                 else:
                     yield item
 
-        if holds_scans(path):
-            found = orbitrap_file.sight(spectra(), config)
-            lack = f"has no peaks above the noise in {config.orbitrap.polarity or 'its'} scans"
+        if format_of(path).sparse:
+            sums = survey_scans(read_spectra(), config)
+            if_empty = f"has no peaks above the noise in {config.orbitrap.polarity or 'its'} scans"
         else:
-            found, lack = tof_file.sight(spectra, config), "has no peaks, or none that give a mass axis"
-    fault = f"{next(iter(damaged.values()))}; spectra left out: {len(damaged)}" if damaged else ""
-    if not found:
-        raise InputError(fault or f"{path}: {lack}")
-    return pack(found, fault)
+            sums = survey_spectra(read_spectra, config)
+            if_empty = "has no peaks, or none that give a mass axis"
+    problem = f"{next(iter(damaged.values()))}; spectra left out: {len(damaged)}" if damaged else ""
+    if not sums:
+        raise InputError(problem or f"{path}: {if_empty}")
+    return pack(sums, problem)

@@ -1,4 +1,4 @@
-"""The list to merge into, cell by cell as the user has it."""
+"""Read the list that a survey merges into, cell by cell as the user has it."""
 
 from __future__ import annotations
 
@@ -13,20 +13,26 @@ from ptrstream.formats.peak_lists.read import MAX_LIST_MB, read_peak_list
 from ptrstream.model import Peak
 
 _VENDOR_COLUMNS = ("name", "ion", "mz", "k", "low", "high", "multiplier")
+# A comment starts with #, but a name such as #12 or a spreadsheet's error such as #N/A or #REF! is none.
+_COMMENT = re.compile(r"#(?![0-9]|N/A|[A-Z/0]+[!?])")
 
 
 @dataclass(frozen=True, slots=True)
 class UserList:
+    """A peak list as rows of text, so that it can be written again unchanged."""
+
     titles: list[list[str]] = field(default_factory=list)
+    """The rows above the header."""
     header: list[str] = field(default_factory=list)
     rows: list[list[str]] = field(default_factory=list)
     peaks: dict[int, Peak] = field(default_factory=dict)
-    """By row. Comments have none."""
+    """The peak of each row, by its index in `rows`. A comment has none."""
     delimiter: str = ","
     decimal_mark: str = "."
 
 
 def read_user_list(path: Path) -> UserList:
+    """Read any kind of peak list. A vendor's table becomes rows of our own columns."""
     peaks = read_peak_list(path)
     data = read_bytes(path, MAX_LIST_MB)
     if data.startswith(b"PK\x03\x04"):
@@ -43,11 +49,11 @@ def read_user_list(path: Path) -> UserList:
     cells = [row for _, row in numbered]
     header = cells[start]
     rows = [row for row in cells[start + 1 :] if row != header]
-    places = [k for k, row in enumerate(rows) if not re.match(r"#(?![0-9]|N/A|[A-Z/0]+[!?])", row[0])]
+    peak_rows = [k for k, row in enumerate(rows) if not _COMMENT.match(row[0])]
     numeric = [k for column, k in columns_of(header).items() if column not in ("name", "ion", "formula")]
-    commas = any("," in rows[row][k] for row in places for k in numeric if k < len(rows[row]))
-    header = header + [""] * (max(len(rows[row]) for row in places) - len(header))
-    if delimiter not in ";\t|" or (len(header) == 1 and not commas):
+    decimal_commas = any("," in rows[row][k] for row in peak_rows for k in numeric if k < len(rows[row]))
+    header = header + [""] * (max(len(rows[row]) for row in peak_rows) - len(header))
+    if delimiter not in ";\t|" or (len(header) == 1 and not decimal_commas):
         delimiter = ","
-    by_row = dict(zip(places, peaks, strict=True))
-    return UserList(cells[:start], header, rows, by_row, delimiter, "," if commas else ".")
+    by_row = dict(zip(peak_rows, peaks, strict=True))
+    return UserList(cells[:start], header, rows, by_row, delimiter, "," if decimal_commas else ".")

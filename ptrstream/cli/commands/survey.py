@@ -1,4 +1,4 @@
-"""``ptrstream survey``."""
+"""The command ``ptrstream survey``, which finds a peak list in recorded files."""
 
 from pathlib import Path
 from typing import Annotated
@@ -38,7 +38,7 @@ def survey(
     ] = None,
 ) -> None:
     """Find the peaks in recorded files, name them, and write a peak list."""
-    from ptrstream.campaign.survey.run import write_list
+    from ptrstream.campaign.survey.run import run_survey
     from ptrstream.chem.candidates_limits import read_limits
     from ptrstream.cli.progress import Progress
     from ptrstream.config import Config, load_config
@@ -47,10 +47,19 @@ def survey(
     settings = Config() if config is None else load_config(config)
     progress = Progress()
     try:
-        whole = write_list(
-            paths, out, merge, settings, limits, not adducts, jobs, scheduler, progress.say, progress.show
+        complete = run_survey(
+            paths,
+            out,
+            merge=merge,
+            config=settings,
+            limits=limits,
+            find_adducts=not adducts,
+            jobs=jobs,
+            scheduler=scheduler,
+            say=progress.say,
+            show_progress=progress.show,
         )
     finally:
         progress.clear()
-    if not whole:
+    if not complete:
         raise typer.Exit(1)

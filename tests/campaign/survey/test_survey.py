@@ -3,10 +3,10 @@ import random
 import numpy as np
 import pytest
 
-from ptrstream.campaign.survey.attribution import attribute
-from ptrstream.campaign.survey.sighting import Sighting
-from ptrstream.campaign.survey.tof.axis import Calibrator
-from ptrstream.campaign.survey.tof.file import sight
+from ptrstream.campaign.survey.attribution import assign_formulas
+from ptrstream.campaign.survey.surveyed_sum import SurveyedSum
+from ptrstream.campaign.survey.tof.axis import AxisCalibrator
+from ptrstream.campaign.survey.tof.file import survey_spectra
 from ptrstream.campaign.survey.unified import unify
 from ptrstream.chem.compounds import built_in_peaks
 from ptrstream.chem.formula import parse_ion
@@ -35,10 +35,10 @@ def survey(*arguments):
     return main(["survey", *map(str, arguments)])
 
 
-def findings_of(scene):
+def assigned_peaks(scene):
     spectra = [spectrum for spectrum, _ in Instrument(scene).run()]
-    sightings = sight(lambda: spectra, Config())
-    return attribute(unify(sightings), sightings)
+    sums = survey_spectra(lambda: spectra, Config())
+    return assign_formulas(unify(sums), sums)
 
 
 def uncommon_ions(count):
@@ -143,13 +143,13 @@ def test_a_crowd_without_any_common_ion_or_true_axis(axis, tmp_path):
 
 
 def test_a_jump_of_the_axis_lists_no_peak_twice():
-    found = findings_of(scenario(spectra=12, axis={"jumps": [{"at_s": 6, "ppm": 600}]}))
+    found = assigned_peaks(scenario(spectra=12, axis={"jumps": [{"at_s": 6, "ppm": 600}]}))
     assert [one.ion for one in found if not one.parent and one.mz > 40] == [ion["ion"] for ion in AIR[1:]]
 
 
 def test_a_saturated_ion_is_named_and_explains_its_isotopologues():
     ions = [ion | {"cps": 150_000} if ion["name"] == "acetone" else ion for ion in AIR]
-    found = findings_of(scenario(ions, spectra=6, detector={"kind": "tdc"}))
+    found = assigned_peaks(scenario(ions, spectra=6, detector={"kind": "tdc"}))
     assert [one.ion for one in found if 58 < one.mz < 61] == ["C3H7O+", "C2[13C]H7O+"]
 
 
@@ -157,7 +157,7 @@ def test_an_axis_that_swaps_oxygen_for_methane_loses():
     mz = np.unique([parse_ion(ion["ion"]).mz for ion in uncommon_ions(300)])
     true, ones = MassAxis(7000, -1500), np.ones(mz.size)
     a, b = np.polyfit(np.sqrt(mz - 0.0364), true.index(mz), 1)
-    best = Calibrator(true.index(mz), 0.1 * ones, ones, 1).best(MassAxis(a, b), [])
+    best = AxisCalibrator(true.index(mz), 0.1 * ones, ones, 1).calibrate(MassAxis(a, b), [])
     assert best.axis.mz(true.index(mz)) == pytest.approx(mz, rel=2e-6)
 
 
@@ -165,25 +165,23 @@ def made_up(mz, area, error=1e-4):
     mz, area = np.array(mz), np.array(area, float)
     each, span = np.ones(mz.size), np.array([1, 500], np.float32)
     noise = np.full(2, 10, np.float32)
-    return Sighting(
+    return SurveyedSum(
         mz, error * each, mz / 4000, area, np.sqrt(area), each < 0, span, noise, 1, 1, "CalFine", 3
     )
 
 
 def test_a_rival_is_dismissed_for_its_missing_isotopologue():
     # Chlorobenzene would put a third as much at m/z 115.
-    sightings = [made_up([parse_ion("C6H6Cl+").mz], [1e5], 2e-3)]
-    (found,) = attribute(unify(sightings), sightings)
+    sums = [made_up([parse_ion("C6H6Cl+").mz], [1e5], 2e-3)]
+    (found,) = assign_formulas(unify(sums), sums)
     assert found.ion != "C6H6Cl+"
     assert "C6H6Cl+ (+0 ppm): dismissed" in found.rivals
 
 
 def test_hundreds_of_files_sharpen_a_peak_and_shed_noise():
     draw = np.random.default_rng(1)
-    sightings = [
-        made_up([draw.normal(59.0491, 1e-3), draw.uniform(60, 400)], [20, 16], 1e-3) for _ in range(300)
-    ]
-    (peak,) = unify(sightings)
+    sums = [made_up([draw.normal(59.0491, 1e-3), draw.uniform(60, 400)], [20, 16], 1e-3) for _ in range(300)]
+    (peak,) = unify(sums)
     assert peak.mz_err == pytest.approx(1e-3 / np.sqrt(300), rel=0.2)
     assert abs(peak.mz - 59.0491) < 3 * peak.mz_err
 

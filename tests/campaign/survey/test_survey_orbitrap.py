@@ -14,7 +14,7 @@ FEW = NITRATE | {MONOMER: 8e4, RADICAL: 5e3, BISULFATE: 2e4}
 
 @pytest.fixture
 def survey(capsys, tmp_path):
-    """Gives the rows and the lines of standard error."""
+    """Return a function that runs a survey, and gives the rows and the lines of standard error."""
 
     def run(*arguments, status=0):
         outcome = call(capsys, "survey", *arguments, "--out", tmp_path / "list.csv")
@@ -26,7 +26,7 @@ def survey(capsys, tmp_path):
 
 @pytest.fixture
 def processed(capsys, tmp_path):
-    """The mean of each listed ion, by name."""
+    """Return a function that processes a file with the list, and gives each ion's mean by name."""
 
     def run(path):
         peaks, out = tmp_path / "list.csv", tmp_path / "out.csv"

@@ -1,4 +1,4 @@
-"""Sum every spectrum of a file, corrected for dead time and aligned against drift."""
+"""Sum every spectrum of a file, corrected for dead time and aligned against the drift of the axis."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from ptrstream.config import Config
 from ptrstream.extract.ion_pattern import build_pattern
 from ptrstream.extract.tof.counts import CorrectedSpectrum, RawSpectrum
 from ptrstream.extract.tof.detector import Detector
+from ptrstream.extract.tof.extractor import plausible_stored_axis
 from ptrstream.extract.tof.mass_axis.ion_library import build_library
 from ptrstream.extract.tof.mass_axis.tracker import AxisTracker
 from ptrstream.extract.tof.noise import measure_variance_to_mean
@@ -18,19 +19,22 @@ from ptrstream.extract.tof.peaks.model import PeakModel, fit_peak_model
 from ptrstream.extract.tof.running_sum import RunningSum, index_transform
 from ptrstream.model import Flag, MassAxis, Peak, Spectrum
 
-_BATCH_SPAN = 5e-6
-# LongSum starts afresh at a stretch of 5e-4, which would lose what it holds.
-_FARTHEST_STRETCH = 4e-4
+# Moves of the axis, as shares of the flight time. Within the first, spectra are added without a shift.
+_BATCH_TOLERANCE = 5e-6
+# A jump of this size starts a new sum.
 _JUMP = 3e-5
-_SEARCH_EVERY = 32
-_NOISE_SPECTRA = 16
-_HIGHEST_MZ = (10.0, 1e5)
+# So does this much drift. `RunningSum` would empty itself at 5e-4, and lose what it holds.
+_MAX_DRIFT = 4e-4
+# While the calibrants are lost, the axis is searched for in so many first spectra, and then at an interval.
+_FIRST_SEARCHES, _SPECTRA_PER_SEARCH = 2, 32
+_SPECTRA_FOR_NOISE = 16
 
 
 class AlignedSum:
-    """Spectra of one length and one detector, between two jumps of the axis."""
+    """The sum of spectra of one length and one detector, between two jumps of the axis."""
 
     def __init__(self, config: Config, first: Spectrum, known: Sequence[Peak], hint: MassAxis | None) -> None:
+        """`known` are ions to follow besides the common ones, and `hint` is the axis to find them on."""
         self._detector = Detector(config, first)
         self._length, self._setup = first.samples.size, first.setup
         self.polarity = first.setup.polarity
@@ -38,97 +42,110 @@ class AlignedSum:
         self._pattern = build_pattern(known or built_in_peaks(), ())
         self._sum = RunningSum(self._length)
         self._tracker: AxisTracker | None = None
-        self._units: list[float] = []
-        self._lost = 0
-        self._next_lesson = 1
-        stored = first.axis
-        sane = stored and stored.index(_HIGHEST_MZ[0]) < self._length < stored.index(_HIGHEST_MZ[1])
-        self.stored = stored if sane else None
-        self._hints = [axis for axis in (hint, self.stored) if axis]
-        self.spectra = self.aligned = 0
+        self._variance_ratios: list[float] = []
+        self._spectra_lost = 0
+        self._next_fit_at = 1
+        self.stored_axis = plausible_stored_axis(first)
+        self._hints = [axis for axis in (hint, self.stored_axis) if axis]
+        self.spectra = 0
+        self.aligned = 0
+        """How many spectra had an axis of their own."""
         self.seconds = 0.0
 
     @property
-    def unit(self) -> float:
-        """Variance over mean of a sample."""
-        measured = float(np.median(self._units)) if self._units else 1.0
+    def variance_to_mean(self) -> float:
+        """The variance of a sample over its mean; 1 for counted ions."""
+        measured = float(np.median(self._variance_ratios)) if self._variance_ratios else 1.0
         return max(measured, 1.0) if self._detector.scale_known else measured
 
     def add(self, spectrum: Spectrum) -> bool:
-        """False if the spectrum belongs in a new sum."""
-        setup, own = spectrum.setup, self._setup
-        if spectrum.samples.size != self._length or (setup.polarity, setup.detector, setup.recorded) != (
-            own.polarity,
-            own.detector,
-            own.recorded,
-        ):
+        """Add a spectrum, or skip it if it has bad samples. Return False if it belongs in a new sum."""
+        if not self._is_same_detector(spectrum):
             return False
-        recorded, flags = self._detector.record(spectrum)
+        raw, flags = self._detector.record(spectrum)
         if Flag.BAD_SAMPLES in flags:
             return True
-        counts = self._detector.counts
-        self._detector.correct_all(recorded)
-        wants_noise = not self._detector.counts_ions and len(self._units) < _NOISE_SPECTRA
-        if wants_noise and (unit := measure_variance_to_mean(counts)):
-            self._units.append(unit)
+        corrected = self._detector.counts
+        self._detector.correct_all(raw)
+        wants_noise = not self._detector.counts_ions and len(self._variance_ratios) < _SPECTRA_FOR_NOISE
+        if wants_noise and (ratio := measure_variance_to_mean(corrected)):
+            self._variance_ratios.append(ratio)
         axis = None
         if self._tracker and self._sum.axis:
-            followed = self._tracker.follow(recorded, counts, spectrum.duration_s, self.unit)
-            self._lost = 0 if followed else self._lost + 1
-            self.aligned += bool(followed)
+            tracked = self._tracker.follow(raw, corrected, spectrum.duration_s, self.variance_to_mean)
+            self._spectra_lost = 0 if tracked else self._spectra_lost + 1
+            self.aligned += bool(tracked)
             axis = self._tracker.axis
-            if abs(axis.a / self._sum.axis.a - 1.0) > _FARTHEST_STRETCH or self._jumped(recorded, axis):
+            if abs(axis.a / self._sum.axis.a - 1.0) > _MAX_DRIFT or self._has_jumped(raw, axis):
                 return False
-        self._sum.add(recorded, counts, axis, _BATCH_SPAN)
+        self._sum.add(raw, corrected, axis, _BATCH_TOLERANCE)
         self.spectra += 1
         self.seconds += spectrum.duration_s
-        if self.spectra == self._next_lesson:
-            self._next_lesson *= 4 if self._tracker else 2
-            self._choose_calibrants(recorded.dead)
+        if self.spectra == self._next_fit_at:
+            self._next_fit_at *= 4 if self._tracker else 2
+            self._choose_calibrants(raw.dead)
         return True
 
     def finish(self) -> tuple[CorrectedSpectrum, PeakModel]:
-        """Without any axis, the lesson has a made-up one, which serves to learn widths and shape."""
+        """Return the sum and its peak model.
+
+        If there is no axis at all, the model has a made-up one. That still serves for widths and shape.
+        """
         total = self._sum.total()
         made_up = MassAxis(self._length / 20.0, 0.0)
-        lesson = self._study(total, 0, self._sum.axis, self._hints or [made_up])
-        assert lesson
-        return total, lesson
+        model = self._fit_model(total, 0, self._sum.axis, self._hints or [made_up])
+        assert model
+        return total, model
 
-    def _study(
-        self, counts: CorrectedSpectrum, dead: int, axis: MassAxis | None, hints: list[MassAxis]
+    def _is_same_detector(self, spectrum: Spectrum) -> bool:
+        new, old = spectrum.setup, self._setup
+        same_setup = (new.polarity, new.detector, new.recorded) == (old.polarity, old.detector, old.recorded)
+        return same_setup and spectrum.samples.size == self._length
+
+    def _fit_model(
+        self, spectrum: CorrectedSpectrum, dead_samples: int, axis: MassAxis | None, hints: list[MassAxis]
     ) -> PeakModel | None:
         return fit_peak_model(
-            counts, self._pattern, self._library, self.unit, dead=dead, width=None, tracked=axis, hints=hints
+            spectrum,
+            self._pattern,
+            self._library,
+            self.variance_to_mean,
+            dead=dead_samples,
+            width=None,
+            tracked=axis,
+            hints=hints,
         )
 
-    def _jumped(self, recorded: RawSpectrum, held: MassAxis) -> bool:
-        """Calibrants also vanish when the source is off. Then the held axis is as good as any."""
-        if not (self._lost and (self._lost < 3 or self._lost % _SEARCH_EVERY == 0)):
-            return False
-        lesson = self._study(self._detector.counts, recorded.dead, None, [held, *self._hints])
-        if not (lesson and lesson.calibrants):
-            return False
-        mz = lesson.calibrants.mz
-        return bool(
-            np.median(np.abs(lesson.axis.index(mz) - held.index(mz)) / (held.index(mz) - held.b)) > _JUMP
-        )
+    def _has_jumped(self, raw: RawSpectrum, held: MassAxis) -> bool:
+        """Return whether lost calibrants are found elsewhere.
 
-    def _choose_calibrants(self, dead: int) -> None:
-        old = self._sum.axis
-        lesson = self._study(self._sum.total(), dead, old, self._hints)
-        if lesson and lesson.calibrants:
-            axis = self._sum.axis = lesson.axis
-            if self._tracker and old:
-                scale, offset = index_transform(old, self._tracker.axis)
+        They also vanish when the source is off. Then the held axis is as good as any.
+        """
+        lost = self._spectra_lost
+        if not (lost and (lost <= _FIRST_SEARCHES or lost % _SPECTRA_PER_SEARCH == 0)):
+            return False
+        model = self._fit_model(self._detector.counts, raw.dead, None, [held, *self._hints])
+        if not (model and model.calibrants):
+            return False
+        old, new = held.index(model.calibrants.mz), model.axis.index(model.calibrants.mz)
+        return bool(np.median(np.abs(new - old) / (old - held.b)) > _JUMP)
+
+    def _choose_calibrants(self, dead_samples: int) -> None:
+        old_sum_axis = self._sum.axis
+        model = self._fit_model(self._sum.total(), dead_samples, old_sum_axis, self._hints)
+        if model and model.calibrants:
+            axis = self._sum.axis = model.axis
+            if self._tracker and old_sum_axis:
+                # The last spectrum has drifted from the sum, and the tracker must go on from there.
+                scale, offset = index_transform(old_sum_axis, self._tracker.axis)
                 axis = MassAxis(scale * axis.a, scale * axis.b + offset, axis.exponent)
-            self._tracker = AxisTracker(lesson.calibrants, axis, self._tracker)
+            self._tracker = AxisTracker(model.calibrants, axis, self._tracker)
 
 
 def aligned_sums(
     spectra: Iterable[Spectrum], config: Config, known: Sequence[Peak] = (), hint: MassAxis | None = None
 ) -> Iterator[AlignedSum]:
-    """`known` are ions to follow besides the common ones, and `hint` is where to look for them."""
+    """Add up the spectra, and yield each sum when it ends. `known` and `hint` are as for `AlignedSum`."""
     current = None
     for spectrum in spectra:
         if current and current.add(spectrum):

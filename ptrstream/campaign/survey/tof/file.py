@@ -1,72 +1,95 @@
-"""The part of a survey that is done for each time-of-flight file on its own."""
+"""Sum the spectra of one time-of-flight file, and find the peaks and the mass axis of each sum."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream.campaign.survey.sighting import Sighting
+from ptrstream.campaign.survey.surveyed_sum import SurveyedSum
 from ptrstream.campaign.survey.tof.aligned_sum import AlignedSum, aligned_sums
-from ptrstream.campaign.survey.tof.axis import Calibrator
-from ptrstream.campaign.survey.tof.peaks import fit_peaks
+from ptrstream.campaign.survey.tof.axis import AxisCalibrator
+from ptrstream.campaign.survey.tof.peak_search import fit_peaks
 from ptrstream.config import Config
 from ptrstream.model import MassAxis, Peak, Spectrum
 
+# The errors that are assumed for a stored axis, and for the centre of a saturated peak.
 _STORED_AXIS_PPM = 150.0
-_SATURATED_ERROR_WIDTHS = 0.6
+_SATURATED_ERROR_FWHM = 0.6
+# Only peaks of this significance are used to calibrate.
+_CALIBRATION_SIGMAS = 8.0
+# The file is read again if less than this share of a sum's spectra could be aligned.
+_MIN_ALIGNED_SHARE = 0.5
 
 
-def sight(spectra: Callable[[], Iterable[Spectrum]], config: Config) -> list[Sighting]:
-    """One sighting for each stretch of the spectra that can be summed."""
-    found, again = [], None
-    for summed in aligned_sums(spectra(), config):
-        sighting, axis, ions = _examine(summed)
-        found.append(sighting)
-        if ions and summed.spectra > 2 and summed.aligned < 0.5 * summed.spectra:
-            again = ions, axis
-    if again:
-        # There were too few common ions to follow the drift on. Now there are others.
-        second = [_examine(summed)[0] for summed in aligned_sums(spectra(), config, *again)]
-        if any(one and one.calibration for one in second):
-            found = second
-    return [one for one in found if one]
+class _FittedSum(NamedTuple):
+    peaks: SurveyedSum | None = None
+    axis: MassAxis | None = None
+    matched_ions: tuple[Peak, ...] = ()
+    """The library ions that peaks lie at. A second reading can follow the drift on them."""
 
 
-def _examine(summed: AlignedSum) -> tuple[Sighting | None, MassAxis | None, list[Peak]]:
-    total, lesson = summed.finish()
-    model = fit_peaks(total, lesson, summed.unit)
-    if not model.centre.size:
-        return None, None, []
-    fwhm = model.fwhm(model.centre)
-    apex = model.centre + model.shape.apex * fwhm
-    saturated = model.saturated[np.searchsorted(model.edges[1:-1], model.centre)]
-    error = np.where(saturated, _SATURATED_ERROR_WIDTHS * fwhm, model.centre_err)
-    sure = (model.area > 8.0 * model.area_err) & ~saturated
-    calibrator = Calibrator(apex[sure], error[sure], model.area[sure], summed.polarity)
-    best = calibrator.best(
-        lesson.axis if lesson.calibrants else None, [summed.stored] if summed.stored else []
-    )
-    axis = best.axis if best else summed.stored
+def survey_spectra(read_spectra: Callable[[], Iterable[Spectrum]], config: Config) -> list[SurveyedSum]:
+    """Return the peaks of each run of spectra that can be summed. `read_spectra` may be called twice."""
+    sums, poorly_aligned = [], None
+    for summed in aligned_sums(read_spectra(), config):
+        fitted = _fit_sum(summed)
+        sums.append(fitted.peaks)
+        if (
+            fitted.matched_ions
+            and summed.spectra > 2
+            and summed.aligned < _MIN_ALIGNED_SHARE * summed.spectra
+        ):
+            poorly_aligned = fitted
+    if poorly_aligned:
+        # There were too few common ions to follow the drift on. Now other ions are known.
+        again = aligned_sums(read_spectra(), config, poorly_aligned.matched_ions, poorly_aligned.axis)
+        second_sums = [_fit_sum(summed).peaks for summed in again]
+        if any(one and one.calibration for one in second_sums):
+            sums = second_sums
+    return [one for one in sums if one]
+
+
+def _fit_sum(summed: AlignedSum) -> _FittedSum:
+    spectrum, peak_model = summed.finish()
+    variance_to_mean = summed.variance_to_mean
+    fit = fit_peaks(spectrum, peak_model, variance_to_mean)
+    if not fit.centre.size:
+        return _FittedSum()
+    fwhm = fit.fwhm(fit.centre)
+    apex = fit.centre + fit.shape.apex * fwhm
+    saturated = fit.saturated[np.searchsorted(fit.bin_edges[1:-1], fit.centre)]
+    apex_err = np.where(saturated, _SATURATED_ERROR_FWHM * fwhm, fit.centre_err)
+
+    use = (fit.area > _CALIBRATION_SIGMAS * fit.area_err) & ~saturated
+    calibrator = AxisCalibrator(apex[use], apex_err[use], fit.area[use], summed.polarity)
+    identified = peak_model.axis if peak_model.calibrants else None
+    calibration = calibrator.calibrate(identified, [summed.stored_axis] if summed.stored_axis else [])
+    axis = calibration.axis if calibration else summed.stored_axis
     if axis is None:
-        return None, None, []
+        return _FittedSum()
+
     mz = axis.mz(apex)
-    per_sample = mz / (axis.exponent * np.maximum(apex - axis.b, 1.0))
-    real = mz >= 1.0
-    every = np.flatnonzero(np.diff(np.floor(model.widths), prepend=-1.0))
-    sighting = Sighting(
-        mz=mz[real],
-        mz_err=(error * per_sample)[real],
-        fwhm=(fwhm * per_sample * model.shape.fwhm)[real],
-        area=(model.area * summed.unit)[real],
-        area_err=(model.area_err * summed.unit)[real],
-        saturated=saturated[real],
-        noise_mz=axis.mz(model.middle[every]).astype(np.float32),
-        noise=(model.leftover()[1][every] * summed.unit).astype(np.float32),
+    mz_per_sample = mz / (axis.exponent * np.maximum(apex - axis.b, 1.0))
+    is_ion = mz >= 1.0
+    once_per_width = np.flatnonzero(np.diff(np.floor(fit.position_in_widths), prepend=-1.0))
+    peaks = SurveyedSum(
+        mz=mz[is_ion],
+        mz_err=(apex_err * mz_per_sample)[is_ion],
+        fwhm=(fwhm * mz_per_sample * fit.shape.fwhm)[is_ion],
+        area=(fit.area * variance_to_mean)[is_ion],
+        area_err=(fit.area_err * variance_to_mean)[is_ion],
+        saturated=saturated[is_ion],
+        noise_mz=axis.mz(fit.bin_middle[once_per_width]).astype(np.float32),
+        noise=(fit.fit_further_peak()[1][once_per_width] * variance_to_mean).astype(np.float32),
         polarity=summed.polarity,
         seconds=summed.seconds,
-        calibration=best.method if best else "",
-        axis_ppm=best.scatter_ppm if best else _STORED_AXIS_PPM,
+        calibration=calibration.method if calibration else "",
+        axis_ppm=calibration.scatter_ppm if calibration else _STORED_AXIS_PPM,
     )
-    ions = [Peak("", float(exact) + 1e-9) for exact in calibrator.matched(best)] if best else []
-    return (sighting if real.any() else None), axis, ions
+    # The small addition keeps an m/z that happens to have two decimals from being read as a label.
+    matched = (
+        [Peak("", float(exact) + 1e-9) for exact in calibrator.matched_mz(calibration)] if calibration else []
+    )
+    return _FittedSum(peaks if is_ion.any() else None, axis, tuple(matched))
