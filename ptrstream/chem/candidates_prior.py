@@ -115,10 +115,8 @@ def formula_penalty(
     penalty: Floats = _PER_OXYGEN * free_o + _PER_EXCESS_OXYGEN * excess_o
     further_n = (0.0 if soft_ionisation else _PER_FURTHER_NITROGEN) * np.maximum(n - 1, 0)
     penalty += _PER_NITROGEN * n + further_n + _PER_NITROGEN_OVER_CARBON * np.maximum(n - c, 0)
-    high_dbe, excess_dbe = (
-        np.maximum(dbe - _HIGH_DBE, 0.0),
-        np.maximum(dbe - _DBE_PER_CARBON * c - _MARGIN, 0.0),
-    )
+    high_dbe = np.maximum(dbe - _HIGH_DBE, 0.0)
+    excess_dbe = np.maximum(dbe - _DBE_PER_CARBON * c - _MARGIN, 0.0)
     penalty += _PER_HIGH_DBE * high_dbe**_HIGH_DBE_POWER + _PER_EXCESS_DBE * excess_dbe
     # Peroxy radicals are much of what adducts are used for.
     penalty += _RADICAL_WITH_ADDUCT * (dbe % 1.0 != 0.0) if adduct else _RADICAL * (dbe % 1.0 == 0.0)

@@ -59,9 +59,8 @@ class WatchedIons:
         self.cluster_weights = np.array([ion.cluster_weight for ion in self.ions], np.float64)
         order = np.argsort(columns.mz[: columns.listed], kind="stable")
         mz = columns.mz[self.indices]
-        ranks = np.searchsorted(columns.mz[order], mz)[:, None] + np.arange(
-            -_NEIGHBOURS_EACH_SIDE, _NEIGHBOURS_EACH_SIDE + 1
-        )
+        offsets = np.arange(-_NEIGHBOURS_EACH_SIDE, _NEIGHBOURS_EACH_SIDE + 1)
+        ranks = np.searchsorted(columns.mz[order], mz)[:, None] + offsets
         self._neighbours = order[np.clip(ranks, 0, order.size - 1)]
         distance = np.abs(columns.mz[self._neighbours] - mz[:, None])
         self._is_close = (distance > 0.0) & (distance < _NEIGHBOUR_RELATIVE_MZ * mz[:, None])

@@ -89,14 +89,10 @@ class InterpolatedBackground:
             if not follows[column] and (line := humidity_line(humidity, level[:, column])):
                 follows[column], slope[column] = True, line[1]
         follows &= bool(np.isfinite(self._humidity).all())
-        self.by_humidity_columns, self.decaying_columns = (
-            np.flatnonzero(follows),
-            np.flatnonzero(decays & ~follows),
-        )
-        self._fit_humidity_slope, self._decay_s = (
-            slope[self.by_humidity_columns],
-            decay_s[self.decaying_columns],
-        )
+        self.by_humidity_columns = np.flatnonzero(follows)
+        self.decaying_columns = np.flatnonzero(decays & ~follows)
+        self._slope = slope[self.by_humidity_columns]
+        self._decay_s = decay_s[self.decaying_columns]
         seen = humidity[np.isfinite(humidity)]
         # The line is trusted over the same range as in the live run.
         self._humidity_range = (
@@ -116,7 +112,7 @@ class InterpolatedBackground:
         if self.by_humidity_columns.size:
             expected = self._humidity[0] + np.diff(self._humidity) * since_s / span_s
             excess = np.nan_to_num(np.clip(humidity, *self._humidity_range)[:, None] - expected)
-            level[:, self.by_humidity_columns] += self._fit_humidity_slope * excess
+            level[:, self.by_humidity_columns] += self._slope * excess
         return level
 
 

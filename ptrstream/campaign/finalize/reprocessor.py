@@ -97,9 +97,8 @@ class Reprocessor:
 
     def add(self, signals: Signals, payload: Any) -> None:
         """Add a spectrum that is to get final values. `payload` comes back in its `PendingRow`."""
-        (mode, flags, normalisation, humidity, instrument, _), column_set, stretch = self._first_pass.add(
-            signals
-        )
+        spectrum, column_set, stretch = self._first_pass.add(signals)
+        mode, flags, normalisation, humidity, instrument, _ = spectrum
         key, size, time_ns = (column_set.number, stretch.number), column_set.columns.mz.size, signals.time_ns
         if key != self._key or len(self._rows) >= min(_BLOCK_ROWS, self._block_values / max(size, 1)):
             self._flush()
@@ -134,10 +133,8 @@ class Reprocessor:
         self, block: RowBlock, cps: Singles, cps_err: Singles, ion_flags: FlagBits
     ) -> Iterator[FinalValues]:
         """Yield the final values of a block, in parts. The arrays have the shape (rows, listed ions)."""
-        column_set, stretch = (
-            self._first_pass.column_sets[block.column_set],
-            self._first_pass.stretches.all[block.stretch],
-        )
+        column_set = self._first_pass.column_sets[block.column_set]
+        stretch = self._first_pass.stretches.all[block.stretch]
         columns, timeline = column_set.columns, self._timeline
         time_ns = np.array([row.time_ns for row in block.rows], np.int64)
         conditions = np.array([row.conditions for row in block.rows])
@@ -152,9 +149,8 @@ class Reprocessor:
             response = self._response(column_set, stretch, zeros.item(start), calibrations.item(start))
             ppb, ppb_err, flags = response.convert(time_ns[part], conditions[part], cps[part], cps_err[part])
             flags |= columns.combine_flags(ion_flags[part])
-            if (
-                cells := self._first_pass.exclusions.cells(time_ns[part], columns, column_set.chemistry)
-            ) is not None:
+            cells = self._first_pass.exclusions.cells(time_ns[part], columns, column_set.chemistry)
+            if cells is not None:
                 ppb[cells] = ppb_err[cells] = np.nan
                 flags[cells] |= _EXCLUDED
             if not column_set.has_ppb:
@@ -204,22 +200,19 @@ class Reprocessor:
         for form in ("exponential", "by humidity"):
             names = [key[1] for key, _ in self._background_forms.most_common() if key[0] == form]
             if names:
-                others = (
-                    f" and {len(names) - _NAMED_IN_SUMMARY} more" if len(names) > _NAMED_IN_SUMMARY else ""
-                )
-                lines.append(
-                    f"backgrounds that are at times {form}: {', '.join(names[:_NAMED_IN_SUMMARY])}{others}"
-                )
+                shown, more = ", ".join(names[:_NAMED_IN_SUMMARY]), len(names) - _NAMED_IN_SUMMARY
+                others = f" and {more} more" if more > 0 else ""
+                lines.append(f"backgrounds that are at times {form}: {shown}{others}")
         return lines
 
     def _new_response(
         self, column_set: ColumnSet, stretch: StableStretch, zeros: int, calibrations: int
     ) -> InterpolatedResponse:
         response = InterpolatedResponse(self._timeline, column_set, stretch, zeros, calibrations)
-        if interpolated_background := response.interpolated_background:
+        if background := response.interpolated_background:
             for form, which in (
-                ("exponential", interpolated_background.decaying_columns),
-                ("by humidity", interpolated_background.by_humidity_columns),
+                ("exponential", background.decaying_columns),
+                ("by humidity", background.by_humidity_columns),
             ):
                 self._background_forms.update(
                     (form, column_set.method.ions[column].name) for column in which.tolist()

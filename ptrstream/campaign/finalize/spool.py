@@ -46,6 +46,7 @@ class Spool(Generic[_Item]):
             yield item
 
     def close(self) -> None:
+        """Close the file, which deletes it."""
         with contextlib.suppress(OSError):
             self._file.close()
 

@@ -77,10 +77,8 @@ def evaluate_step(period: SettledSpectra) -> CalibrationStep:
         return mean_of(*(table[start:stop] for table in rows))
 
     def change(start: int) -> Floats:
-        (early, early_err), (late, late_err) = (
-            mean(start, (start + size) // 2),
-            mean((start + size) // 2, size),
-        )
+        (early, early_err) = mean(start, (start + size) // 2)
+        (late, late_err) = mean((start + size) // 2, size)
         significant: Floats = np.where(
             np.abs(late - early) > _SIGNIFICANT_SIGMAS * np.hypot(early_err, late_err), late - early, 0.0
         )

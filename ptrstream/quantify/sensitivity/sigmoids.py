@@ -34,6 +34,8 @@ _PROBABILITY_POWER = 4
 _NEGLIGIBLE = 1e-7
 # Few of the low sigmoids come near the standards. Dropping the others spares most of the work.
 _NEGLIGIBLE_LOW = 1e-12
+# This keeps exp within the normal range of float32.
+_LOWEST_LOG_WEIGHT = -60.0
 
 
 def _grid(middles: Floats, widths: Floats) -> Floats:
@@ -53,8 +55,8 @@ def _log_sigmoids(grid: Floats, mz: Floats) -> Floats:
     # This is -np.logaddexp(0, x) to 1e-7. That function uses no vector instructions, and is slow.
     x = (grid[:, :1] - mz) / grid[:, 1:]
     bend = np.log(1.0 + np.exp(-np.minimum(np.abs(x, dtype=np.float32), 50.0)))
-    logs: Floats = np.subtract(-bend, np.maximum(x, 0.0, out=x), out=x)
-    return logs
+    log_weights: Floats = np.subtract(-bend, np.maximum(x, 0.0, out=x), out=x)
+    return log_weights
 
 
 def _log_prior(grid: Floats, probability: float) -> Floats:
@@ -86,6 +88,7 @@ class Sigmoids:
         return np.vstack([*smooth, _log_sigmoids(self.low, mz), _log_sigmoids(self.high, mz)])
 
     def transmission(self, mz: Floats) -> Floats:
+        """Return the transmission without the level, which the line against k takes up."""
         return np.exp(self.mean[1:] @ self._terms(mz)[1:])
 
     def error(self, mz: Floats) -> Floats:
@@ -155,18 +158,20 @@ def _weigh_hypotheses(
     variance = error**2 + (_FLANK_ERROR * np.maximum(np.median(y) - y, 0.0)) ** 2
     low, high = _log_sigmoids(_LOW, mz), _log_sigmoids(_HIGH, mz)
     low_prior, high_prior = _log_prior(_LOW, _P_LOW_CUTOFF), _log_prior(_HIGH, _P_HIGH_CUTOFF)
-    tables = ((0.0, 1.0 - _P_POINTS_ARE_WRONG), (1.0, _P_POINTS_ARE_WRONG)) if points else ((0.0, 1.0),)
+    table_choices = (
+        ((0.0, 1.0 - _P_POINTS_ARE_WRONG), (1.0, _P_POINTS_ARE_WRONG)) if points else ((0.0, 1.0),)
+    )
     to_duty_cycle = _to_duty_cycle(points, mz)
     targets = {
         use_duty_cycle: np.ascontiguousarray((y - use_duty_cycle * to_duty_cycle - low).T)
-        for use_duty_cycle, _ in tables
+        for use_duty_cycle, _ in table_choices
     }
     of_low, of_high = np.ones((mz.size + 2, len(_LOW))), np.column_stack([high, np.ones((len(_HIGH), 2))])
-    logs = np.empty((len(_HIGH), len(_LOW)))
+    log_weights = np.empty((len(_HIGH), len(_LOW)))
     found: list[tuple[float, _Hypothesis]] = []
-    top = -math.inf
+    best_log_weight = -math.inf
     for (scatter, p_scatter), (exponent_sigma, p_exponent), (use_duty_cycle, p_table) in itertools.product(
-        _K_SCATTERS, _EXPONENT_SIGMAS, tables
+        _K_SCATTERS, _EXPONENT_SIGMAS, table_choices
     ):
         # The level and the exponent enter linearly, so they are integrated out exactly.
         weight = 1.0 / (variance + scatter**2)
@@ -175,30 +180,32 @@ def _weigh_hypotheses(
         log_evidence = 0.5 * (np.log(weight).sum() + np.linalg.slogdet(inverse)[1]) + math.log(
             p_scatter * p_exponent * p_table / exponent_sigma
         )
-        # The highest weight that even a perfect fit could have.
-        if log_evidence < top + math.log(_NEGLIGIBLE):
+        # This is the highest log weight that even a perfect fit could have.
+        if log_evidence < best_log_weight + math.log(_NEGLIGIBLE):
             continue
         target, misfit_matrix = targets[use_duty_cycle], (np.eye(mz.size) - design @ solve).T * weight
-        # One product adds the terms of each sigmoid alone to those of the pair.
+        # The log weight of a pair of sigmoids is log_evidence + priors - chi-squared / 2. Chi-squared has a
+        # term for each sigmoid alone and a cross term. With the former in two extra rows of `of_low` and
+        # columns of `of_high`, one matrix product gives the log weights of all pairs.
         np.matmul(misfit_matrix.T, target, out=of_low[:-2])
         of_low[-2] = log_evidence + low_prior - 0.5 * np.einsum("ij,ij->j", of_low[:-2], target)
         of_high[:, -1] = high_prior - 0.5 * np.einsum("ij,ij->i", high @ misfit_matrix, high)
-        best = np.matmul(of_high, of_low, out=logs).max(axis=0)
-        top = max(top, float(best.max()))
-        if best.max() <= top + math.log(_NEGLIGIBLE):
+        best = np.matmul(of_high, of_low, out=log_weights).max(axis=0)
+        best_log_weight = max(best_log_weight, float(best.max()))
+        if best.max() <= best_log_weight + math.log(_NEGLIGIBLE):
             continue
-        lows = np.flatnonzero(best > top + math.log(_NEGLIGIBLE_LOW))
+        lows = np.flatnonzero(best > best_log_weight + math.log(_NEGLIGIBLE_LOW))
         by_low = np.column_stack([(solve @ target[:, lows]).T, np.full(lows.size, use_duty_cycle)])
         by_high = np.column_stack([-high @ solve.T, np.zeros(len(_HIGH))])
         hypothesis = _Hypothesis(
-            scatter, (exponent_sigma, use_duty_cycle), lows, logs.T[lows], by_low, by_high, inverse
+            scatter, (exponent_sigma, use_duty_cycle), lows, log_weights.T[lows], by_low, by_high, inverse
         )
         found.append((float(best.max()), hypothesis))
-        found = [entry for entry in found if entry[0] > top + math.log(_NEGLIGIBLE)]
+        found = [entry for entry in found if entry[0] > best_log_weight + math.log(_NEGLIGIBLE)]
     hypotheses = [hypothesis for _, hypothesis in found]
     for hypothesis in hypotheses:
-        below = np.subtract(hypothesis.weights, top, out=hypothesis.weights).astype(np.float32)
-        hypothesis.weights[:] = np.exp(np.maximum(below, -60.0, out=below), out=below)
+        below = np.subtract(hypothesis.weights, best_log_weight, out=hypothesis.weights).astype(np.float32)
+        hypothesis.weights[:] = np.exp(np.maximum(below, _LOWEST_LOG_WEIGHT, out=below), out=below)
     total = sum(hypothesis.weights.sum() for hypothesis in hypotheses)
     for hypothesis in hypotheses:
         np.multiply(hypothesis.weights, 1.0 / total, out=hypothesis.weights)
@@ -211,10 +218,8 @@ def _moments(hypotheses: list[_Hypothesis]) -> tuple[Floats, Floats]:
     second_moments = np.zeros((mean.size, mean.size))
     for _, _, lows, weights, by_low, by_high, covariance in hypotheses:
         of_low, of_high, rows = weights.sum(axis=1), weights.sum(axis=0), _LOW_TERMS.start + lows
-        with_low, with_high = (
-            by_low.T * of_low + (weights @ by_high).T,
-            by_high.T * of_high + by_low.T @ weights,
-        )
+        with_low = by_low.T * of_low + (weights @ by_high).T
+        with_high = by_high.T * of_high + by_low.T @ weights
         mean[:3] += with_low.sum(axis=1)
         mean[rows] += of_low
         mean[_HIGH_TERMS] += of_high
@@ -223,10 +228,8 @@ def _moments(hypotheses: list[_Hypothesis]) -> tuple[Floats, Floats]:
         second_moments[:3, rows] += with_low
         second_moments[:3, _HIGH_TERMS] += with_high
         second_moments[rows, _HIGH_TERMS] += weights
-    second_moments[3:, :3], second_moments[_HIGH_TERMS, _LOW_TERMS] = (
-        second_moments[:3, 3:].T,
-        second_moments[_LOW_TERMS, _HIGH_TERMS].T,
-    )
+    second_moments[3:, :3] = second_moments[:3, 3:].T
+    second_moments[_HIGH_TERMS, _LOW_TERMS] = second_moments[_LOW_TERMS, _HIGH_TERMS].T
     np.fill_diagonal(second_moments[3:, 3:], mean[3:])
     return mean, second_moments
 

@@ -35,10 +35,8 @@ class Standards:
             for compound in calibration.compounds:
                 if not compound.problem and (column := columns.index_of(compound.name)) is not None:
                     conditions = (calibration.clusters, calibration.kinetics, calibration.humidity)
-                    table[:, column], calibration_number[column] = (
-                        (compound.sensitivity, compound.error, *conditions),
-                        number,
-                    )
+                    table[:, column] = (compound.sensitivity, compound.error, *conditions)
+                    calibration_number[column] = number
                     self.time_ns = calibration.end_ns
         self._value, self._error, self._clusters, kinetics, self.humidity = table
         self._weights = np.array([ion.cluster_weight for ion in columns.ions], np.float64)
@@ -56,7 +54,8 @@ class Standards:
         for name, sensitivity in settings.laboratory.items():
             if (column := columns.find(name, "sensitivity.laboratory", notices)) is not None:
                 self._laboratory[column] = sensitivity
-        self._in_field_and_laboratory = allowed & latest & np.isfinite(self._laboratory)
+        # The standards that were measured both in the field and in the laboratory.
+        self._in_both = allowed & latest & np.isfinite(self._laboratory)
         self.for_curve: Mask = allowed & (latest | ~self.measured) & ~columns.summed
 
     def at(self, cluster_scale: float) -> tuple[Floats, Floats, FittedLine | None]:
@@ -68,17 +67,15 @@ class Standards:
         clusters = self._weights * self._clusters
         change = (1.0 + clusters) / (1.0 + clusters * cluster_scale)
         value, error = self._value * change, self._error * change
-        if not self._in_field_and_laboratory.any():
+        if not self._in_both.any():
             return value, error, None
         line = field_against_laboratory(
-            self._laboratory[self._in_field_and_laboratory],
-            value[self._in_field_and_laboratory],
-            error[self._in_field_and_laboratory],
+            self._laboratory[self._in_both],
+            value[self._in_both],
+            error[self._in_both],
         )
         estimate = line.slope * self._laboratory + line.offset
         laboratory_only = ~self.measured & (estimate > 0.0)
-        value[laboratory_only], error[laboratory_only] = (
-            estimate[laboratory_only],
-            line.slope_err * self._laboratory[laboratory_only],
-        )
+        value[laboratory_only] = estimate[laboratory_only]
+        error[laboratory_only] = line.slope_err * self._laboratory[laboratory_only]
         return value, error, line

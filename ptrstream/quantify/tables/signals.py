@@ -168,6 +168,7 @@ class _ColumnRoles:
         return next(filled, self._configs[""].reagent_ion) if self._labelled else None
 
     def channels(self, row: TableRow, values: Floats) -> dict[str, float]:
+        """Return a row's channels. A column of modes counts as modes that were set by hand."""
         channels = {name: values.item(k) for name, k in self._channels.items()}
         if self._mode is not None and math.isnan(values.item(self._mode)):
             text = clean_name(unicodedata.normalize("NFKC", row.cells[self._mode][:MAX_NAME_LENGTH]))
@@ -208,6 +209,7 @@ class _IonTraces:
         self._absent: list[int] = np.where(layout.columns < 0, Flag.NOT_RECORDED.value, 0).tolist()
 
     def warnings(self, values: Floats) -> Iterator[str]:
+        """Yield a note for each reagent ion that seems to have been multiplied by its factor already."""
         basis, indices = self._layout.basis, self._layout.columns.tolist()
         for reagent, column in zip(basis.reagents, indices[len(basis.peaks) :], strict=True):
             if reagent.factor > 1 and values[column] * reagent.factor > _LARGEST_REAGENT_CPS:
