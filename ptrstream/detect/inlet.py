@@ -141,7 +141,7 @@ class InletDetector:
             reagent_error=float(self.reference.error),
             source_surge=float(self.reference.surge),
             disturbed=self._count < self._disturbed_until,
-            frozen=any(time_ns - plume.start_ns < _JOINING_S * 1e9 for plume in large),
+            frozen=bool(large) and any(time_ns - plume.start_ns < _JOINING_S * 1e9 for plume in large),
             step_spectra=max(step_s / self.duration_s, _FEWEST_STEP_SPECTRA),
             end_spectra=self._end_spectra,
             save_background=not self._count % self._spectra_between_saves,

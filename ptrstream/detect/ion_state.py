@@ -101,7 +101,7 @@ def new_table(ions: int) -> Floats:
 
 def as_records(table: Floats) -> IonStates:
     """Return a view of the table in which the fields have their names."""
-    return table.view(_RECORD)[:, 0]
+    return np.ndarray(len(table), _RECORD, buffer=table)
 
 
 class CusumSettings(NamedTuple):

@@ -152,7 +152,7 @@ class DetectStage:
             inlet.resume(pause_s, None if last_mode == result.mode else last_cps[watched.indices] / divisor)
         if not inlet.plumes and (resumed or not result.seq % _USUAL_CPS_EVERY_SPECTRA):
             chemistry.usual_cps = watched.product_cps(gross.cps)
-        tracer, *position_and_wind = (result.channels[name] if name else math.nan for name in self._channels)
+        tracer, *position_and_wind = [result.channels[name] if name else math.nan for name in self._channels]
         size = watched.indices.size
         spectrum = WatchedSpectrum(
             result.time_ns,

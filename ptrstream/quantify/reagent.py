@@ -56,11 +56,13 @@ def sum_reagents(cps: Singles, cps_err: Singles, weights: Sequence[float]) -> Re
         cps_err: Their errors.
         weights: The factor for each, which includes that from the isotopologue to the main ion.
     """
-    rates = [rate * weight for rate, weight in zip(cps.tolist(), weights, strict=True)]
-    variances = [(error * weight) ** 2 for error, weight in zip(cps_err.tolist(), weights, strict=True)]
-    if not rates:
-        return ReagentSum(0.0, 0.0, 0.0, 0.0)
-    return ReagentSum(sum(rates), sum(variances), rates[0], variances[0])
+    total = variance = first = first_variance = 0.0
+    for k, weight in enumerate(weights):
+        total += cps.item(k) * weight
+        variance += (cps_err.item(k) * weight) ** 2
+        if k == 0:
+            first, first_variance = total, variance
+    return ReagentSum(total, variance, first, first_variance)
 
 
 def steady_window(relative_error: float, duration_s: float) -> int:

@@ -102,7 +102,8 @@ class Sensitivities:
         if math.isnan(kinetics):
             sensitivity = np.where(self._by_kinetics, np.nan, self.fixed)
         else:
-            sensitivity = self.fixed + self.kinetic * kinetics
+            sensitivity = self.kinetic * kinetics
+            sensitivity += self.fixed
         for column, (x, y) in self._humidity.items():
             sensitivity[column] *= (share := np.interp(humidity, x, y))
             if math.isnan(share):
