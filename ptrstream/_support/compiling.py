@@ -2,6 +2,9 @@
 
 Kernels are cached on disk, and run without the GIL. With ``NUMBA_DISABLE_JIT=1`` in the environment they
 run as plain Python, slowly, so that a debugger can step through them.
+
+A kernel is compiled again when its file changes, or any file that it imports, however indirectly. Only
+imports at the top of a file that start with ``ptrstream.`` are followed.
 """
 
 import functools

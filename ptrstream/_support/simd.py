@@ -213,10 +213,6 @@ _define_operator(operator.add, ir.IRBuilder.fadd)
 _define_operator(operator.sub, ir.IRBuilder.fsub)
 _define_operator(operator.mul, ir.IRBuilder.fmul)
 
-add: Callable[[Vector, Vector], Vector] = operator.add
-subtract: Callable[[Vector, Vector], Vector] = operator.sub
-multiply: Callable[[Vector, Vector], Vector] = operator.mul
-
 
 # The operations.
 

@@ -16,12 +16,6 @@ from numpy.typing import NDArray
 
 from ptrstream._support.compiling import inlined_kernel, kernel
 from ptrstream.extract.tof._kernels.sums import BLOCK as BLOCK
-from ptrstream.extract.tof._kernels.sums import LARGE_SAMPLE as LARGE_SAMPLE
-from ptrstream.extract.tof._kernels.sums import NO_SUM as NO_SUM
-from ptrstream.extract.tof._kernels.sums import SAMPLES_AHEAD as SAMPLES_AHEAD
-from ptrstream.extract.tof._kernels.sums import sum_and_add as sum_and_add
-from ptrstream.extract.tof._kernels.sums import sum_between as sum_between
-from ptrstream.extract.tof._kernels.sums import sum_blocks as sum_blocks
 from ptrstream.model import Singles
 
 BadSampleMask = NDArray[np.uint8]

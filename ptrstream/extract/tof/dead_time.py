@@ -21,7 +21,6 @@ To use the formula everywhere, for example to try another one, set both limits t
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from ptrstream._support.compiling import inlined_kernel, kernel
 from ptrstream._support.simd import NumberOrVector
@@ -110,11 +109,3 @@ def loss_per_count(dead_samples: int, extractions: float) -> float:
 def correct_even_level(counts_per_sample: float, loss_per_count: float) -> float:
     """Return the ions per sample of a signal that is even over the dead time, such as the baseline."""
     return counts_per_sample / max(1.0 - counts_per_sample * loss_per_count, _LEAST_LIVE_FRACTION_OF_BASELINE)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in ("correct_all", "correct_range"):
-        raise AttributeError(name)
-    from ptrstream.extract.tof._kernels import dead_time
-
-    return getattr(dead_time, name)
