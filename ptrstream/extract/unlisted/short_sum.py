@@ -99,8 +99,9 @@ class ShortSum:
             self._allowed_shift_samples = _JUMP_FWHM * low, _JUMP_FWHM * high
             self._start_ns = span_ns[0]
         else:
-            self._bad_samples |= corrected.marks
-            _add_large_samples(self._ions, raw.samples, raw.scale, corrected.block_sums)
+            _finish_adding(
+                self._ions, self._bad_samples, raw.samples, raw.scale, corrected.block_sums, corrected.marks
+            )
         self._axes.append(axis)
         self._dead_samples, self._end_ns = (raw.dead, raw.extending), span_ns[1]
         self._extractions += raw.extractions
@@ -128,11 +129,19 @@ class ShortSum:
 
 
 @kernel
-def _add_large_samples(ions: Singles, samples: Singles, scale: float, block_sums: Singles) -> None:
-    """Add the samples that the extractor left out, because they could not have been removed exactly."""
+def _finish_adding(
+    ions: Singles,
+    bad_in_sum: BadSampleMask,
+    samples: Singles,
+    scale: float,
+    block_sums: Singles,
+    bad_in_spectrum: BadSampleMask,
+) -> None:
+    """Add what the extractor left out: the bad-sample mask, and samples too large to be removed exactly."""
     # Negative noise beside a large sample can make its block smaller than itself.
     suspect, any_suspect = np.float32(0.5 * LARGE_SAMPLE), False
     for block in range(block_sums.size):
+        bad_in_sum[block] |= bad_in_spectrum[block]
         any_suspect |= abs(block_sums[block]) >= suspect
     for block in range(block_sums.size if any_suspect else 0):
         if abs(block_sums[block]) >= suspect:

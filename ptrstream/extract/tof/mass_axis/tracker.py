@@ -111,7 +111,7 @@ class AxisTracker:
             variance_to_mean: of a sample; 1 for counted ions.
         """
         calibrants, last = self._calibrants, self.axis
-        fit, widths_changed, summed_spectra = _add_and_fit(
+        fit_fields, widths_changed, summed_spectra = _add_and_fit(
             self._sums,
             raw,
             corrected,
@@ -122,6 +122,7 @@ class AxisTracker:
             1.0 - 1.0 / self._sum_spectra,
             variance_to_mean,
         )
+        fit = AxisFit._make(fit_fields)
         # The counting error falls with the square root of the number of spectra.
         longest = max(_MAX_SUM_S / duration_s, 1.0)
         wanted = summed_spectra * (fit.error_fwhm / _WANTED_ERROR_FWHM) ** 2 if fit.agreeing else longest
@@ -151,8 +152,8 @@ def _add_and_fit(
     last_axis: tuple[float, float, float],
     fading: float,
     variance_to_mean: float,
-) -> tuple[AxisFit, bool, float]:
-    """Return the fit, whether the widths have changed, and the number of spectra in the longest sum.
+) -> tuple[tuple[float, ...], bool, float]:
+    """Return the fields of an `AxisFit`, whether the widths have changed, and the most spectra in a sum.
 
     `last_axis` is a, b and the origin, as `fit_axis` takes them.
     """
@@ -172,7 +173,9 @@ def _add_and_fit(
         fading = 0.0
     longest = _fade_and_add(sums, ions, expected, usable, fading)
     centre, centre_err, widths_changed = _measure_calibrants(sums, expected, fwhm, variance_to_mean)
-    return fit_axis(root, centre, centre_err, systematic_err, fwhm, a, b, origin), widths_changed, longest
+    fit = fit_axis(root, centre, centre_err, systematic_err, fwhm, a, b, origin)
+    # A plain tuple reaches Python much faster than a named one.
+    return fit[:], widths_changed, longest
 
 
 @kernel
@@ -268,6 +271,8 @@ def _measure_calibrants(
         total_weight += 1.0 / (change_err[k] ** 2 + _WIDTH_SCATTER**2)
         distance = 0.0
         for other in range(size):
+            if distance >= least_distance:
+                break
             if not math.isnan(centre[other]):
                 distance += abs(change[other] - change[k]) / (change_err[other] + _MEDIAN_SCATTER)
         distance += abs(change[k])

@@ -31,8 +31,8 @@ INTACT_REACH_FWHM = 2.0
 _BIN_FWHM = 0.25
 _CORE_BINS = 3
 _FILTER_BINS = 3 * _CORE_BINS
-# The scan keeps its last bins in a ring of this size. A power of two makes the remainder cheap.
-_RING_BINS = 16
+# The scan keeps its last 16 bins in a ring. Bin k is at ``k & _RING_MASK``, which is a fast ``k % 16``.
+_RING_MASK = 15
 # A peak's curvature must be this share of its core, and its square this many variances (4.5 sigma).
 _MIN_CURVATURE_SHARE = 0.12
 _MIN_CHI_SQUARED = 20.0
@@ -116,7 +116,7 @@ def _scan(
     ions: Singles, fwhm_grid: Floats, variance_to_mean: float, ranges: Ints, centre: Floats, strength: Floats
 ) -> int:
     """Write the peaks to `centre` and `strength`, and return how many there are."""
-    ring = np.zeros(_RING_BINS)
+    ring = np.zeros(_RING_MASK + 1)
     count = at = 0
     for row in range(ranges.shape[0]):
         first, stop = ranges[row, 0], ranges[row, 1]
@@ -135,13 +135,13 @@ def _scan(
             in_bin = np.float64(0.0)
             for i in range(at, at + length):
                 in_bin += ions[np.uint64(i)]  # An unsigned index spares the test for a negative one.
-            ring[bins % _RING_BINS] = in_bin
+            ring[bins & _RING_MASK] = in_bin
             at += length
             bins += 1
             core = flanks = 0.0
             for k in range(bins - 1, bins - 1 - _CORE_BINS, -1):
-                core += ring[(k - _CORE_BINS) % _RING_BINS]
-                flanks += ring[k % _RING_BINS] + ring[(k - 2 * _CORE_BINS) % _RING_BINS]
+                core += ring[(k - _CORE_BINS) & _RING_MASK]
+                flanks += ring[k & _RING_MASK] + ring[(k - 2 * _CORE_BINS) & _RING_MASK]
             curvature = core - 0.5 * flanks
             if last_is_significant and last >= second_last and last > curvature:
                 centre[count], strength[count] = last_centre, last
