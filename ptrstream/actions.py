@@ -12,17 +12,17 @@ import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from ptrstream.alarms.words import duration_text
 from ptrstream.config import Config
 from ptrstream.config.sections.alarms import TEST_RULE
 from ptrstream.config.sections.modes import AMBIENT, CALIBRATION, ZERO, mode_name
-from ptrstream.formats.output.plain_text import iso_time
+from ptrstream.formats.output.plain_text import duration_text, iso_time
 from ptrstream.model import ConfigError, Event, InputError
 from ptrstream.sinks.delivery.task import Answer
-from ptrstream.store import alarms, delivery, marks
+from ptrstream.store import alarms, marks
 from ptrstream.store.database import StoreError, reading, require_store
-from ptrstream.store.log import Store
+from ptrstream.store.delivery import progress as delivery
 from ptrstream.store.queries.events import last_sink_events
+from ptrstream.store.writer import Store
 
 _DAEMON_WAIT_S = 10.0
 """How long to wait for a running daemon to deliver a test alarm."""

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from ptrstream._support import snapshot
 from ptrstream._support.program_digest import program_digest
 from ptrstream.config import Config
-from ptrstream.config.recorded import all_settings
+from ptrstream.config.recorded import recorded_settings
 from ptrstream.extract.stage import ExtractStage, read_peak_lists
 from ptrstream.extract.view import View
 from ptrstream.model import Event, Peak, Result, Signals, Spectrum
@@ -133,5 +133,5 @@ def _fingerprint(engine: Engine) -> bytes:
     config, extraction, detection = engine._config, engine.extraction, engine._detection
     lists = [extraction.lists[name] for name in ("", *(chemistry.name for chemistry in config.chemistries))]
     tracers = detection.tracers if detection else None
-    inputs = (engine._program_digest, all_settings(config), lists, tracers, extraction.like_vendor)
+    inputs = (engine._program_digest, recorded_settings(config), lists, tracers, extraction.like_vendor)
     return hashlib.sha256(repr(inputs).encode()).digest()

@@ -6,7 +6,7 @@ import pytest
 
 from ptrstream import Config, Event, actions
 from ptrstream.model import InputError
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from tests.cli.commands import call
 
 

@@ -14,7 +14,7 @@ from ptrstream.model import Flag
 from ptrstream_sim.sparse import SparseInstrument
 from ptrstream_sim.sparse_scenario import load_sparse
 from tests.cli.commands import call
-from tests.daemon.station import Station, Tape
+from tests.daemon.station import FakeSource, Station
 from tests.support.exported import ARCHIVE, ICT
 from tests.support.servers import wait_for
 
@@ -87,7 +87,7 @@ def measured(tmp_path_factory):
     ):
         (folder / name).write_text(text, "utf-8")
     played = list(SparseInstrument(load_sparse(folder / "s.toml")).run())
-    tape = Tape(replayable=False)
+    tape = FakeSource(replayable=False)
     tape.items.extend(spectrum for spectrum, _ in played)
     with Station(SettingsFiles(folder / "c.toml").read(), tape) as station:
         wait_for(lambda: len(station.results) == len(played), "all results")

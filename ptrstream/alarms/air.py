@@ -8,11 +8,11 @@ from typing import Any
 from ptrstream.alarms import sliding_window
 from ptrstream.alarms.memory import RuleMemory, memory_key
 from ptrstream.alarms.states import CheckTime, RuleCheck
-from ptrstream.alarms.words import duration_text
 from ptrstream.chem.compounds import built_in_peaks
 from ptrstream.chem.formula import parse_ion
 from ptrstream.config.sections.alarms import AlarmsConfig, AverageAlarmConfig, LevelAlarmConfig
 from ptrstream.config.sections.modes import AMBIENT, CALIBRATION, ZERO
+from ptrstream.formats.output.plain_text import duration_text
 from ptrstream.model import CHEMISTRY_MARK, Flag, InputError, Method, Result
 
 _UNSETTLED = Flag.SETTLING | Flag.MODE_UNKNOWN

@@ -15,7 +15,7 @@ from ptrstream.mqtt.loop import private_loop
 from ptrstream.sinks.delivery.protocol import Refused, Unavailable
 from ptrstream.sinks.notify.notifier import Channel
 from ptrstream.sinks.registry import notification_channels
-from ptrstream.store.notifications import Notification
+from ptrstream.store.delivery.notifications import Notification
 
 _RETRY_S = 10.0
 
@@ -41,7 +41,7 @@ def _run(config: Config, events: Sequence[Event], is_needed: Callable[[], bool])
 
 
 async def _send_to(channel: Channel, events: Sequence[Event], is_needed: Callable[[], bool]) -> None:
-    messages = list(channel.bundle([Notification(0, event, standing=True) for event in events]))
+    messages = list(channel.bundle([Notification(0, event, active=True) for event in events]))
     while messages and is_needed():
         try:
             await channel.connect()

@@ -7,9 +7,9 @@ from typing import Any
 
 from ptrstream.alarms.memory import RuleMemory, memory_key
 from ptrstream.alarms.states import CheckTime, RuleCheck
-from ptrstream.alarms.words import duration_text
 from ptrstream.config import Config
 from ptrstream.config.sections.modes import CALIBRATION, ZERO
+from ptrstream.formats.output.plain_text import duration_text
 from ptrstream.model import Flag, Result, signal_unit
 
 FLAG_TEXTS = {

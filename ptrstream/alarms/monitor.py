@@ -167,12 +167,6 @@ class AlarmMonitor:
         covered_s = step_s if is_usual or 0 < step_s < duration_s else duration_s
         return CheckTime(time_ns, clock_s, covered_s, self._late)
 
-    not_silent = note_spectrum
-    arrived = on_result
-    judge = check_result
-    hear = on_event
-    look = check_station
-
 
 def _duration_s(result: Result) -> float:
     return float(result.duration_s) if 0 < result.duration_s < math.inf else 0.0

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ptrstream.alarms.states import RuleCheck
-from ptrstream.alarms.words import duration_text
 from ptrstream.config import Config
+from ptrstream.formats.output.plain_text import duration_text
 from ptrstream.sinks.registry import sink_names
-from ptrstream.store import delivery
 from ptrstream.store.database import Connection
+from ptrstream.store.delivery import progress as delivery
 
 _SILENT_SPECTRA = 3
 """Data are missing only after this many spectrum durations, so that long spectra raise no alarm."""

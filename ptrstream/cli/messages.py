@@ -6,9 +6,8 @@ import sys
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from ptrstream.formats.output.plain_text import one_line
 from ptrstream.model import Event
@@ -114,23 +113,3 @@ def _subject(event: Event) -> int:
     return hash(
         (event.type.partition("_")[0], *(str(event.data.get(key)) for key in ("sink", "path", "url")))
     )
-
-
-@contextlib.contextmanager
-def compile_notice(write: Callable[[str], object]) -> Iterator[None]:
-    """Explain the pause if numba has to compile, which it does only when its cache is cold."""
-    from numba.core import event
-
-    class Notice(event.Listener):  # type: ignore[misc]
-        given = False
-
-        def on_start(self, _: Any) -> None:
-            if not self.given:
-                self.given = True
-                write("Compiling the numerical kernels. This can take a minute, and only on the first run.")
-
-        def on_end(self, _: Any) -> None:
-            """Kernels compile one by one, so the end of one says nothing."""
-
-    with event.install_listener("numba:compile", Notice()):
-        yield

@@ -8,12 +8,12 @@ from ptrstream.config.affects import Affects, NotRecorded, sections_affecting
 from ptrstream.config.root import Config
 
 
-def engine_settings(config: Config) -> dict[str, Any]:
+def method_settings(config: Config) -> dict[str, Any]:
     """Return the settings that the values of one reagent ion depend on. Each result carries them."""
     return _recorded(config, Affects.METHOD)
 
 
-def all_settings(config: Config) -> dict[str, Any]:
+def recorded_settings(config: Config) -> dict[str, Any]:
     """Return all settings that results and events depend on, without the contents of the files they name."""
     return _recorded(config, Affects.ENGINE)
 

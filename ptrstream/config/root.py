@@ -33,6 +33,7 @@ from ptrstream.config.sections.chemistries import (
     ChemistryConfig,
     reagent_ion,
 )
+from ptrstream.config.sections.detection import PlumesConfig, UnlistedConfig
 from ptrstream.config.sections.export import ExportConfig
 from ptrstream.config.sections.extraction import MassAxisConfig, OrbitrapConfig, PeaksConfig
 from ptrstream.config.sections.finalize import FinalizeConfig
@@ -40,9 +41,8 @@ from ptrstream.config.sections.influxdb import InfluxDBConfig
 from ptrstream.config.sections.instrument import InstrumentConfig, TablesConfig
 from ptrstream.config.sections.modes import ModeConfig
 from ptrstream.config.sections.notify import MqttConfig, WebhookConfig
-from ptrstream.config.sections.outside import OutsideConfig, check_together
-from ptrstream.config.sections.plumes import PlumesConfig, UnlistedConfig
-from ptrstream.config.sections.quantification import ReactorConfig, ReagentConfig, TransmissionConfig
+from ptrstream.config.sections.outside import OutsideConfig, check_outside_channels
+from ptrstream.config.sections.reactor import ReactorConfig, ReagentConfig, TransmissionConfig
 from ptrstream.config.sections.source import SourceConfig
 from ptrstream.config.sections.store import StoreConfig
 from ptrstream.config.sections.web import WebConfig
@@ -181,7 +181,7 @@ class Config(Section):
     @field_validator("outside")
     @classmethod
     def _distinct_channels(cls, topics: tuple[OutsideConfig, ...]) -> tuple[OutsideConfig, ...]:
-        check_together(topics)
+        check_outside_channels(topics)
         return topics
 
     @model_validator(mode="wrap")

@@ -42,7 +42,7 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
 
 def decode(data: bytes, path: Path) -> str:
     """Return the text of a file, with a newline for every kind of line ending. `path` is for messages."""
-    encoding = marked_encoding(data)
+    encoding = unicode_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -56,7 +56,7 @@ def decode(data: bytes, path: Path) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def marked_encoding(data: bytes) -> str | None:
+def unicode_encoding(data: bytes) -> str | None:
     """Return the Unicode encoding that the first bytes of `data` show, if they show one."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):

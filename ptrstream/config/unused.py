@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from ptrstream.config.fields import Section
 from ptrstream.config.sections.alarms import AlarmsConfig
 from ptrstream.config.sections.calibration import SensitivityConfig, StandardConfig
+from ptrstream.config.sections.detection import PlumesConfig
 from ptrstream.config.sections.finalize import FinalizeConfig
 from ptrstream.config.sections.instrument import InstrumentConfig
-from ptrstream.config.sections.plumes import PlumesConfig
 
 _KEYS_OF_METHOD = {"toolkit": ("plateau", "through_origin"), "taipale": ("high_mass_shares",)}
 

@@ -9,8 +9,8 @@ from ptrstream.config import Config
 from ptrstream.daemon.outbox import Outbox
 from ptrstream.model import Event, Result
 from ptrstream.store import alarms
-from ptrstream.store.database import naming_errors
-from ptrstream.store.log import Store
+from ptrstream.store.database import as_store_error
+from ptrstream.store.writer import Store
 
 
 class AlarmStage:
@@ -20,7 +20,7 @@ class AlarmStage:
         self._config = config
         self._store = store
         self._outbox = outbox
-        with naming_errors(store.file):
+        with as_store_error(store.file):
             self._monitor = AlarmMonitor(config, store.connection, store.file)
         self._idle_since_s = time.monotonic()
         self._waited_s = 0.0
@@ -40,16 +40,16 @@ class AlarmStage:
 
     def spectrum_gave_no_result(self) -> None:
         """Note that the instrument is not silent, although nothing is stored."""
-        self._monitor.not_silent()
+        self._monitor.note_spectrum()
         self._idle_since_s = time.monotonic()
 
     def evaluate(self, result: Result) -> tuple[Result, dict[str, str | None]]:
         """Return the result with its alarms, and the changes to the rules' memory to store with it."""
         try:
-            self._monitor.arrived(result, self._waited_s)
+            self._monitor.on_result(result, self._waited_s)
             if self._store.find(result) is not None:
                 return result, {}
-            result = self._monitor.judge(result)
+            result = self._monitor.check_result(result)
         except Exception as error:
             if (cause := f"{type(error).__name__}: {error}") != self._failure:
                 self._failure = cause
@@ -70,12 +70,12 @@ class AlarmStage:
 
     def on_event(self, event: Event) -> None:
         """Pass an event to the rules, which may raise or clear an alarm."""
-        self._add(self._monitor.hear(event))
+        self._add(self._monitor.on_event(event))
 
     def check(self) -> bool:
         """Evaluate the rules that go by the computer's clock. Return True if an alarm has changed."""
-        with naming_errors(self._store.file):
-            events = self._monitor.look()
+        with as_store_error(self._store.file):
+            events = self._monitor.check_station()
         self._add(events)
         return bool(events)
 

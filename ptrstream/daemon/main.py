@@ -14,18 +14,18 @@ from ptrstream.daemon.pipeline import Pipeline, SettingsChange
 from ptrstream.daemon.receiver import SourceReceiver
 from ptrstream.daemon.recorder import Listeners, Recorder
 from ptrstream.daemon.services import Services
-from ptrstream.daemon.settings import Settings, SettingsFiles
+from ptrstream.daemon.settings import DaemonSettings, SettingsFiles
 from ptrstream.daemon.systemd import keep_alive
 from ptrstream.engine import Engine
 from ptrstream.model import Event, Result, cause_of
 from ptrstream.sinks.registry import sink_names
 from ptrstream.sources import Source, open_source
-from ptrstream.status import Monitor
-from ptrstream.store.database import StoreError, connect, naming_errors
-from ptrstream.store.delivery import backlog
+from ptrstream.status import StatusMonitor
+from ptrstream.store.database import StoreError, as_store_error, connect
+from ptrstream.store.delivery.progress import backlog
 from ptrstream.store.lock import StoreLock
-from ptrstream.store.log import Store
-from ptrstream.web.api.live import Live
+from ptrstream.store.writer import Store
+from ptrstream.web.api.live import LiveSpectrum
 
 # The deadline of each step of a stop, in seconds after the stop began.
 _STORED_BY_S = 2.5
@@ -33,7 +33,7 @@ _SENT_BY_S = 2.5
 _CANCELLED_BY_S = 3.0
 _CLOSED_BY_S = 3.5
 
-_LOOK_S = 0.5
+_SETTINGS_CHECK_S = 0.5
 """Seconds between checks of the config files for changes."""
 _ALARM_CHECK_S = 1.0
 _SOURCE_CANCEL_WAIT_S = 2.0
@@ -48,7 +48,7 @@ class Daemon:
 
     def __init__(
         self,
-        settings: Settings | Config,
+        settings: DaemonSettings | Config,
         source: Source,
         engine: Engine,
         *,
@@ -57,12 +57,12 @@ class Daemon:
         on_status: Callable[[str], None] = lambda _: None,
         files: SettingsFiles | None = None,
     ) -> None:
-        self._settings = settings if isinstance(settings, Settings) else Settings(settings)
+        self._settings = settings if isinstance(settings, DaemonSettings) else DaemonSettings(settings)
         config = self._settings.config
         self._files = files
         self._wanted_store = config.store.path
         self._on_status = on_status
-        monitor = self._monitor = Monitor(config, on_status)
+        monitor = self._monitor = StatusMonitor(config, on_status)
 
         def report_event(event: Event) -> None:
             monitor.on_event(event)
@@ -72,7 +72,7 @@ class Daemon:
             monitor.on_result(result)
             on_result(result)
 
-        self._live = Live(lambda read: self._thread.run(lambda: read(self._recorder.engine)))
+        self._live = LiveSpectrum(lambda read: self._thread.run(lambda: read(self._recorder.engine)))
         self._services = Services(config, monitor, self._record_event, self._live)
         with contextlib.ExitStack() as opened:
             opened.callback(StoreLock(config.store.path).release)
@@ -171,7 +171,7 @@ class Daemon:
     async def _follow_settings(self) -> None:
         assert self._files is not None
         while True:
-            await asyncio.sleep(_LOOK_S)
+            await asyncio.sleep(_SETTINGS_CHECK_S)
             try:
                 if (settings := await asyncio.to_thread(self._files.check)) is not None:
                     await self._change_settings(settings)
@@ -179,7 +179,7 @@ class Daemon:
                 message = f"{cause_of(error)}; the old settings stay in use, but mend it before a restart"
                 await self._record_event(Event("settings_refused", time.time_ns(), message))
 
-    async def _change_settings(self, new: Settings) -> None:
+    async def _change_settings(self, new: DaemonSettings) -> None:
         """Take up new settings, and restart only the parts that they affect."""
         old = self._settings
         if (wanted := new.config.store.path) != old.config.store.path:
@@ -217,7 +217,7 @@ class Daemon:
             self._on_status(warning)
 
     def _close(self) -> None:
-        with self._opened, contextlib.suppress(StoreError), naming_errors(self._store.file):
+        with self._opened, contextlib.suppress(StoreError), as_store_error(self._store.file):
             recorder = self._recorder
             recorder.close()
             repeated = recorder.already_stored

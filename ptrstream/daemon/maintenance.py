@@ -14,7 +14,7 @@ from ptrstream.model import Event
 from ptrstream.sinks.registry import sink_names
 from ptrstream.store import checkpoints, retention
 from ptrstream.store.checkpoints import StreamPosition
-from ptrstream.store.database import StoreUnwritable, connect, naming_errors
+from ptrstream.store.database import StoreUnwritable, as_store_error, connect
 
 _RETENTION_EVERY_S = 2.0
 _BETWEEN_STEPS_S = 0.005
@@ -70,13 +70,13 @@ class StoreMaintenance:
             message = f"results deleted before every sink had them, as store.drop_unsent allows: {count}"
             await self._record(Event("unsent_dropped", time.time_ns(), message, {"count": count}))
 
-    def _delete_some(self, limits: StoreConfig, sinks: list[str]) -> retention.Step:
+    def _delete_some(self, limits: StoreConfig, sinks: list[str]) -> retention.RetentionStep:
         # The outbox raises the alarm.
-        with contextlib.suppress(StoreUnwritable), naming_errors(self._file):
+        with contextlib.suppress(StoreUnwritable), as_store_error(self._file):
             return retention.step(self._connection, limits, sinks, time.time_ns())
-        return retention.Step(more=False)
+        return retention.RetentionStep(more=False)
 
-    async def _report(self, step: retention.Step) -> None:
+    async def _report(self, step: retention.RetentionStep) -> None:
         now_s = time.monotonic()
         self._unsent += step.unsent
         if not step.more and now_s - self._unsent_reported_s >= _REPORT_EVERY_S:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from ptrstream.model import Event, Result
 from ptrstream.store.checkpoints import StreamPosition
 from ptrstream.store.database import StoreUnwritable
-from ptrstream.store.log import Store
 from ptrstream.store.space import require_room
+from ptrstream.store.writer import Store
 
 _MAX_WAITING_EVENTS = 10_000
 

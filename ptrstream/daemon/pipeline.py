@@ -12,7 +12,7 @@ from ptrstream.daemon.maintenance import StoreMaintenance
 from ptrstream.daemon.receiver import ReceivedItem
 from ptrstream.daemon.recorder import Recorder
 from ptrstream.daemon.services import Services
-from ptrstream.daemon.settings import Settings
+from ptrstream.daemon.settings import DaemonSettings
 from ptrstream.engine import Engine
 from ptrstream.model import Event, Spectrum, cause_of
 from ptrstream.sources import Source
@@ -29,7 +29,7 @@ _WAKE_DELAY_S = 0.02
 class SettingsChange(NamedTuple):
     """New settings, with an engine and a source for them. It goes through the queue, between two spectra."""
 
-    settings: Settings
+    settings: DaemonSettings
     engine: Engine
     source: Source
 

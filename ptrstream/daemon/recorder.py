@@ -10,14 +10,14 @@ from ptrstream.daemon.alarm_stage import AlarmStage
 from ptrstream.daemon.mark_channel import MarkChannel
 from ptrstream.daemon.outbox import Outbox, PendingResult
 from ptrstream.daemon.resume import resume
-from ptrstream.daemon.settings import Settings
+from ptrstream.daemon.settings import DaemonSettings
 from ptrstream.daemon.stream_monitor import StreamMonitor
 from ptrstream.engine import Engine, capture_state, carry_over, restore_records
 from ptrstream.model import Event, InputError, Result, Spectrum, cause_of
 from ptrstream.store import records
 from ptrstream.store.checkpoints import StreamPosition
 from ptrstream.store.database import StoreError
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 
 
 class Listeners(NamedTuple):
@@ -35,7 +35,7 @@ class Recorder:
     waiting cannot mend.
     """
 
-    def __init__(self, settings: Settings, engine: Engine, store: Store, listeners: Listeners) -> None:
+    def __init__(self, settings: DaemonSettings, engine: Engine, store: Store, listeners: Listeners) -> None:
         self.stored = 0
         self.already_stored = 0
         """The number of spectra that came again, as in a replay, and were not stored a second time."""
@@ -74,7 +74,7 @@ class Recorder:
             self._listeners.on_status("Carrying on from the last checkpoint")
         return start.stream_position
 
-    def change_settings(self, settings: Settings, engine: Engine, replayable: bool) -> None:
+    def change_settings(self, settings: DaemonSettings, engine: Engine, replayable: bool) -> None:
         """Use other settings from the next spectrum on. `engine` is a new one, made for them."""
         old = self._engine
         if (source := settings.source_identity()) != self._stream_position.source:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from ptrstream.engine import Engine, load_state, restore_records
 from ptrstream.model import Event
-from ptrstream.store import checkpoints, records, source_events
+from ptrstream.store import checkpoints, records
 from ptrstream.store.checkpoints import StreamPosition
-from ptrstream.store.database import connect, naming_errors
+from ptrstream.store.database import as_store_error, connect
+from ptrstream.store.queries import source_events
 
 _REMEMBERED_EVENTS = 10_000
 
@@ -35,12 +36,12 @@ def resume(file: Path, engine: Engine, source: str, replayable: bool) -> ResumeP
     Args:
         file: The store's database.
         engine: A new engine.
-        source: The identity of the source, from `Settings.source_identity`.
+        source: The identity of the source, from `DaemonSettings.source_identity`.
         replayable: Whether the source can give old spectra again, as files can and a stream cannot.
     """
-    with naming_errors(file), closing(connect(file, write=False)) as connection:
-        saved = checkpoints.read_place(connection)
-        latest = None if replayable else checkpoints.read_place(connection, latest=True)
+    with as_store_error(file), closing(connect(file, write=False)) as connection:
+        saved = checkpoints.read_position(connection)
+        latest = None if replayable else checkpoints.read_position(connection, latest=True)
         last_record_id = records.last_result_id(connection)
         cause = message = ""
         records_at = None

@@ -11,9 +11,9 @@ from ptrstream.config.affects import Affects, declared_effects
 from ptrstream.model import Event, Spectrum, cause_of
 from ptrstream.sinks.registry import create_tasks
 from ptrstream.sources.outside.channels import OutsideChannels
-from ptrstream.status import Monitor
+from ptrstream.status import StatusMonitor
 from ptrstream.store.database import StoreUnwritable
-from ptrstream.web.api.live import Live
+from ptrstream.web.api.live import LiveSpectrum
 from ptrstream.web.server import serve
 
 _FIRST_RESTART_S = 1.0
@@ -27,7 +27,11 @@ class Services:
     """Runs groups of named tasks, called parts. A task that fails starts again, and stops no other."""
 
     def __init__(
-        self, config: Config, monitor: Monitor, record: Callable[[Event], Awaitable[None]], live: Live
+        self,
+        config: Config,
+        monitor: StatusMonitor,
+        record: Callable[[Event], Awaitable[None]],
+        live: LiveSpectrum,
     ) -> None:
         """Read the secrets, so that a missing one stops the start. Nothing connects yet."""
         self._config = config

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from ptrstream.config import Config, load_config
-from ptrstream.config.recorded import all_settings
-from ptrstream.config.sections.mqtt import BrokerConfig
+from ptrstream.config.recorded import recorded_settings
+from ptrstream.config.sections.broker import BrokerConfig
 from ptrstream.detect.attribution import Tracers, read_tracers
 from ptrstream.engine import Engine
 from ptrstream.formats.peak_lists.read import read_peak_list
@@ -18,7 +18,7 @@ _FileStamp = tuple[int, ...] | None
 
 
 @dataclass(frozen=True, slots=True)
-class Settings:
+class DaemonSettings:
     """A config, with the contents of the files that it names."""
 
     config: Config
@@ -30,20 +30,20 @@ class Settings:
     def new_engine(self) -> Engine:
         return Engine(self.config, peaks=self.peaks)
 
-    def gives_same_results(self, other: "Settings") -> bool:
+    def gives_same_results(self, other: "DaemonSettings") -> bool:
         """Return whether an engine for `other` would give the same results and events."""
         return (
-            all_settings(self.config) == all_settings(other.config)
+            recorded_settings(self.config) == recorded_settings(other.config)
             and self._file_contents() == other._file_contents()
         )
 
-    def changes_from(self, old: "Settings") -> list[str]:
+    def changes_from(self, old: "DaemonSettings") -> list[str]:
         """Return the names of the sections that differ, or whose files differ."""
         return [name for name in Config.model_fields if self._section(name) != old._section(name)]
 
     def to_json(self) -> str:
         """Return the settings that the store keeps with each result. Servers and secrets stay out."""
-        sections = all_settings(self.config)
+        sections = recorded_settings(self.config)
         sections["outside"] = [
             topic.model_dump(mode="json", exclude=set(BrokerConfig.model_fields))
             for topic in self.config.outside
@@ -82,7 +82,7 @@ class SettingsFiles:
         self._stamps_at_last_check: dict[Path, _FileStamp] = {}
         self._unchanged_checks = 0
 
-    def read(self) -> Settings:
+    def read(self) -> DaemonSettings:
         """Read all the files. Raises `InputError` if one of them is invalid."""
         # The stamp is taken before reading, so that a change in between is seen at the next check.
         self._stamps_when_read = {self._path: _stamp(self._path)}
@@ -92,14 +92,14 @@ class SettingsFiles:
         lists = {entry.name: entry.peaks.list for entry in config.chemistries if entry.peaks.list}
         main, tracers = config.peaks.list, config.plumes.tracers
         self._stamps_when_read |= {path: _stamp(path) for path in (main, tracers, *lists.values()) if path}
-        return Settings(
+        return DaemonSettings(
             config,
             tuple(read_peak_list(main)) if main else None,
             tuple((name, tuple(read_peak_list(path))) for name, path in lists.items()),
             read_tracers(tracers) if tracers else None,
         )
 
-    def check(self) -> Settings | None:
+    def check(self) -> DaemonSettings | None:
         """Return the new settings if the files have changed and then stayed the same, else None.
 
         For invalid files it raises, but only once for each change.

@@ -11,8 +11,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Self
 
-from ptrstream.alarms.words import span
-from ptrstream.formats.output.plain_text import iso_time
+from ptrstream.formats.output.plain_text import duration_text, iso_time
 from ptrstream.model import Event, Flag, Spectrum
 
 _GAP_STEPS = 1.75
@@ -74,7 +73,7 @@ class StreamMonitor:
         was_behind, self.clock_is_behind = self.clock_is_behind, step_s <= 0
         if step_s <= 0:
             if not was_behind:
-                how = f"steps back by {span(-step_s)}" if step_s else "stands still"
+                how = f"steps back by {duration_text(-step_s)}" if step_s else "stands still"
                 message = f"the spectra's clock {how} after {iso_time(self.time_ns)}; times stay as recorded"
                 yield Event("clock_back", spectrum.time_ns, message, {"step_s": step_s})
             return
@@ -83,7 +82,9 @@ class StreamMonitor:
         usual_s = max(self.last_duration_s, spectrum.duration_s, statistics.median_low(earlier))
         is_long = step_s > max(_GAP_STEPS * usual_s, usual_s + _JITTER_S)
         if is_long and not self.gap_was_reported and not _is_same_rate(step_s, earlier[-1]):
-            message = f"no spectra for {span(step_s - usual_s)} after the one at {iso_time(self.time_ns)}"
+            message = (
+                f"no spectra for {duration_text(step_s - usual_s)} after the one at {iso_time(self.time_ns)}"
+            )
             data = {"start": iso_time(self.time_ns), "missing_s": step_s - usual_s}
             yield Event("time_gap", spectrum.time_ns, message, data)
         self.steps_s = [*earlier, step_s][-_REMEMBERED_STEPS:]

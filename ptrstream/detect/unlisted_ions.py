@@ -7,7 +7,7 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-from ptrstream.extract.unlisted.log import TYPE
+from ptrstream.extract.unlisted.log import EVENT_TYPE
 from ptrstream.model import Event
 
 _MOST_PLUMES = 64
@@ -27,7 +27,7 @@ class PlumeLinks:
                 others = [plume for plume in self._plumes if plume[0] != data["id"]]
                 self._plumes.clear()
                 self._plumes.extend([*others, (data["id"], data["start"], data.get("end"))])
-        return tuple(self._linked(event) if event.type == TYPE else event for event in events)
+        return tuple(self._linked(event) if event.type == EVENT_TYPE else event for event in events)
 
     def _linked(self, event: Event) -> Event:
         ions = [{**ion, "plume": self._plume_of(ion)} for ion in event.data["ions"]]

@@ -7,7 +7,7 @@ import numpy as np
 from ptrstream._support.compiling import kernel
 from ptrstream._support.notices import Notices
 from ptrstream.chem.formula import parse_ion
-from ptrstream.config.sections.plumes import PlumesConfig
+from ptrstream.config.sections.detection import PlumesConfig
 from ptrstream.detect.reagent_reference import ReagentReference
 from ptrstream.model import CHEMISTRY_MARK, Floats, Ints, Mask, Method
 from ptrstream.quantify.columns import ResultColumns

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from ptrstream.config import Config
 from ptrstream.config.sections.chemistries import POLARITIES
 from ptrstream.extract.axis_events import AxisEvents
+from ptrstream.extract.chemistry_switch import ChemistrySwitch, stated_ion
 from ptrstream.extract.rates import to_signals
 from ptrstream.extract.tof.extractor import TofExtractor
 from ptrstream.extract.tof_state import TofState
@@ -16,7 +17,6 @@ from ptrstream.extract.unlisted.task import SearchTask
 from ptrstream.extract.view import View
 from ptrstream.formats.peak_lists.read import read_peak_list
 from ptrstream.model import Event, Peak, Setup, Signals, Spectrum
-from ptrstream.quantify.chemistry_switch import ChemistrySwitch, stated_ion
 
 if TYPE_CHECKING:
     from ptrstream.extract.orbitrap.stream import SparseStream
@@ -120,7 +120,7 @@ class ExtractStage:
             return "", spectrum, ()
         if spectrum.setup is not self._setup:
             self._setup, self._stated_ion = spectrum.setup, stated_ion(spectrum.setup)
-        chemistry, flags, events = self._switch.tell(spectrum.time_ns, spectrum.channels, self._stated_ion)
+        chemistry, flags, events = self._switch.update(spectrum.time_ns, spectrum.channels, self._stated_ion)
         if flags:
             spectrum = dataclasses.replace(spectrum, flags=spectrum.flags | flags)
         return chemistry, spectrum, events
@@ -135,8 +135,8 @@ class ExtractStage:
         state = self._tof_state(chemistry)
         extractor, targets = state.prepare(spectrum)
         if state.monitor and isinstance(extractor, TofExtractor):
-            rates = extractor.extract(spectrum, state.monitor.open_sum)
-            shape_events, search = state.monitor.take(
+            rates = extractor.extract(spectrum, state.monitor.short_sum_ions)
+            shape_events, search = state.monitor.add_spectrum(
                 extractor, spectrum, rates, targets.peaks, state.config.unlisted.enabled
             )
         else:

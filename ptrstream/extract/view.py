@@ -68,9 +68,14 @@ class SpectrumView:
     def baseline(self, samples: Ints) -> Floats:
         """Return the height of the baseline at the sample indices `samples`."""
         last, axis = self.last, self.last.centre_axis
-        loss = loss_per_count(last.raw.dead, last.raw.extractions)
+        loss = loss_per_count(last.raw.dead_samples, last.raw.extractions)
         position, level, _ = measure_baseline(
-            self._new_spectrum(), self.model.gaps, float(axis.a), float(axis.b), last.variance_to_mean, loss
+            self._new_spectrum(),
+            self.model.peak_free_regions,
+            float(axis.a),
+            float(axis.b),
+            last.variance_to_mean,
+            loss,
         )
         if not position.size:
             return np.zeros(samples.size)

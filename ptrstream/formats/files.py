@@ -8,7 +8,6 @@ from datetime import tzinfo
 from pathlib import Path
 
 from ptrstream.formats.readers import SUFFIXES, format_of
-from ptrstream.formats.spectrum_file import DamagedSpectrum as DamagedSpectrum
 from ptrstream.formats.spectrum_file import SpectrumFile, as_input_error
 from ptrstream.model import InputError
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import aiomqtt
 
-from ptrstream.config.sections.mqtt import BrokerConfig
+from ptrstream.config.sections.broker import BrokerConfig
 from ptrstream.model import ConfigError
 
 _KEEPALIVE_S = 10

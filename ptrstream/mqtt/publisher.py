@@ -6,7 +6,7 @@ from typing import Any
 
 import aiomqtt
 
-from ptrstream.config.sections.mqtt import BrokerConfig
+from ptrstream.config.sections.broker import BrokerConfig
 from ptrstream.mqtt.connection import MqttClient, client_factory
 
 _KEEPALIVE_S = 30

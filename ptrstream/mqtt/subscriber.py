@@ -9,7 +9,7 @@ from typing import NamedTuple
 import aiomqtt
 
 from ptrstream._support.retry import Backoff
-from ptrstream.config.sections.mqtt import BrokerConfig
+from ptrstream.config.sections.broker import BrokerConfig
 from ptrstream.model import Event
 from ptrstream.mqtt.connection import client_factory
 from ptrstream.mqtt.loop import private_loop

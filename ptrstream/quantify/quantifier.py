@@ -12,7 +12,7 @@ import numpy as np
 
 from ptrstream._support.notices import Notices
 from ptrstream.config import Config
-from ptrstream.config.recorded import engine_settings
+from ptrstream.config.recorded import method_settings
 from ptrstream.model import NO_FLAGS, Basis, Event, Flag, Floats, Method, Result, Signals, Singles
 from ptrstream.quantify.calibration.calibrator import GasCalibrator
 from ptrstream.quantify.calibration.collector import CollectedPeriod, PeriodCollector
@@ -256,7 +256,7 @@ class Quantifier:
         calibrator = GasCalibrator(
             config, columns, normaliser, history, key, notices, flag_missing=not self._like_vendor
         )
-        settings: dict[str, Any] = engine_settings(config) | {
+        settings: dict[str, Any] = method_settings(config) | {
             "version": metadata.version("ptrstream"),
             "like_vendor": self._like_vendor,
         }

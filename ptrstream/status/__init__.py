@@ -1,5 +1,5 @@
 """How a station is doing, for ``ptrstream status``, ``/healthz`` and ``/metrics`` alike."""
 
-from ptrstream.status.monitor import Monitor
+from ptrstream.status.monitor import StatusMonitor
 
-__all__ = ["Monitor"]
+__all__ = ["StatusMonitor"]

@@ -17,7 +17,7 @@ _READ_TIMEOUT_S = 5.0
 _MAX_EVENT_TYPES = 200
 
 
-class Monitor:
+class StatusMonitor:
     """Counts spectra and events, and holds the present problems and warnings. Any thread may call it."""
 
     def __init__(self, config: Config, say: Callable[[str], object] = lambda _: None) -> None:

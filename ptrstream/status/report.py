@@ -11,15 +11,15 @@ from typing import Any
 from ptrstream.alarms.instrument import FLAG_TEXTS
 from ptrstream.alarms.lateness import LATE_S
 from ptrstream.alarms.station import disk_fault, silence_fault
-from ptrstream.alarms.words import duration_text
 from ptrstream.config import Config
 from ptrstream.config.sections.modes import MARK_PREFIX
-from ptrstream.formats.output.plain_text import iso_time
+from ptrstream.formats.output.plain_text import duration_text, iso_time
 from ptrstream.model import Flag
 from ptrstream.sinks.registry import sink_names
 from ptrstream.status.heartbeat import Heartbeat
-from ptrstream.store import alarms, delivery
+from ptrstream.store import alarms
 from ptrstream.store.database import Connection, StoreError, reading, store_file
+from ptrstream.store.delivery import progress as delivery
 from ptrstream.store.queries.events import count_gaps
 from ptrstream.store.queries.results import instrument_and_channels, newest_result
 

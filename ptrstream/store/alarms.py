@@ -15,7 +15,7 @@ from typing import Any
 from ptrstream.formats.output.plain_text import iso_time, one_line
 from ptrstream.model import Event
 from ptrstream.store import rows
-from ptrstream.store.database import connect, naming_errors, require_store, store_file, transaction
+from ptrstream.store.database import as_store_error, connect, require_store, store_file, transaction
 
 TYPE = "alarm"
 RAISED, ACKNOWLEDGED, CLEARED = "raised", "acknowledged", "cleared"
@@ -49,7 +49,7 @@ def acknowledge(store_path: Path, alarm_id: str, by: str) -> bool:
     file = store_file(store_path)
     require_store(file)
     with (
-        naming_errors(file),
+        as_store_error(file),
         contextlib.closing(connect(file, write=True)) as connection,
         transaction(connection),
     ):

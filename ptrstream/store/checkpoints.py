@@ -14,7 +14,7 @@ import sqlite3
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from ptrstream.store.database import naming_errors, transaction, write_back
+from ptrstream.store.database import as_store_error, transaction, write_back
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +34,7 @@ class StreamPosition:
         return json.dumps(asdict(self))
 
 
-def read_place(connection: sqlite3.Connection, *, latest: bool = False) -> StreamPosition | None:
+def read_position(connection: sqlite3.Connection, *, latest: bool = False) -> StreamPosition | None:
     """Return the position of the checkpoint, or with `latest` the position after the last result."""
     found = connection.execute(f"SELECT place FROM {'latest_place' if latest else 'checkpoint'}").fetchall()
     return StreamPosition(**json.loads(found[0][0])) if found else None
@@ -52,7 +52,7 @@ def read_state(connection: sqlite3.Connection, file: Path) -> bytes | None:
 
 def write(connection: sqlite3.Connection, file: Path, position: StreamPosition, state: bytes) -> None:
     """Save a checkpoint. On return, it and all that was stored before it will survive a power cut."""
-    with naming_errors(file):
+    with as_store_error(file):
         found = connection.execute("SELECT slot FROM checkpoint").fetchall()
         slot = 1 - found[0][0] if found else 0
         _write_durably(_state_file(file, slot), state)

@@ -42,7 +42,7 @@ class StoreUnwritable(StoreError):
 
 
 @contextlib.contextmanager
-def naming_errors(file: Path) -> Iterator[None]:
+def as_store_error(file: Path) -> Iterator[None]:
     """Turn a failure of the disk or the database into one line that names `file`."""
     try:
         yield
@@ -81,7 +81,7 @@ def connect(file: Path, *, write: bool) -> sqlite3.Connection:
     """
     if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
         raise StoreError(f"{file}: needs SQLite 3.25 or later, and this Python has {sqlite3.sqlite_version}")
-    with naming_errors(file):
+    with as_store_error(file):
         if write:
             file.parent.mkdir(parents=True, exist_ok=True)
         elif not file.is_file():
@@ -104,7 +104,7 @@ def connect(file: Path, *, write: bool) -> sqlite3.Connection:
 def reading(path: Path) -> Iterator[Connection]:
     """Open the store at `path` (its folder or its file) for reading. A failure raises `StoreError`."""
     file = store_file(path)
-    with naming_errors(file), contextlib.closing(connect(file, write=False)) as connection:
+    with as_store_error(file), contextlib.closing(connect(file, write=False)) as connection:
         yield connection
 
 
@@ -172,7 +172,7 @@ def refuse_foreign(file: Path) -> None:
     """Raise `StoreError` if the file is not a ptrstream store. Nothing is changed or upgraded."""
     if file.is_file():
         with (
-            naming_errors(file),
+            as_store_error(file),
             contextlib.closing(sqlite3.connect(file, timeout=_BUSY_TIMEOUT_S)) as connection,
         ):
             _read_format(connection, file, sys.maxsize)

@@ -4,7 +4,7 @@ import contextlib
 import sqlite3
 from pathlib import Path
 
-from ptrstream.store.database import StoreError, naming_errors, refuse_foreign, store_file
+from ptrstream.store.database import StoreError, as_store_error, refuse_foreign, store_file
 
 _SUFFIX = ".lock"
 _WAIT_S = 1.0
@@ -21,7 +21,7 @@ class StoreLock:
         database = store_file(path)
         refuse_foreign(database)
         file = database.with_suffix(_SUFFIX)
-        with naming_errors(file):
+        with as_store_error(file):
             file.parent.mkdir(parents=True, exist_ok=True)
             self._connection = sqlite3.connect(
                 file, timeout=_WAIT_S, isolation_level=None, check_same_thread=False

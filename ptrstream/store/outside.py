@@ -28,7 +28,7 @@ def add(connection: sqlite3.Connection, readings: Iterable[OutsideReading]) -> N
     connection.executemany("INSERT OR REPLACE INTO outside_readings VALUES (?, ?, ?, ?)", readings)
 
 
-def still_heard(connection: sqlite3.Connection, channel: str, since_ns: int, now_ns: int) -> None:
+def confirm_unchanged(connection: sqlite3.Connection, channel: str, since_ns: int, now_ns: int) -> None:
     """Note that the present state of a channel still holds at `now_ns`.
 
     Nothing happens if it was last confirmed before `since_ns`, because a change may have been missed.

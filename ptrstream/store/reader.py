@@ -12,8 +12,8 @@ from typing import Self
 
 from ptrstream.model import Event, Method, Quality, Result
 from ptrstream.store import rows
-from ptrstream.store.database import StoreError, connect, naming_errors, store_file
-from ptrstream.store.final import DONE_DURING, OF_RESULT, with_final_values
+from ptrstream.store.database import StoreError, as_store_error, connect, store_file
+from ptrstream.store.final.values import DONE_DURING, OF_RESULT, with_final_values
 
 _PAGE_ROWS = 256
 _PAGE_VALUES = 100_000
@@ -83,7 +83,7 @@ class StoreReader:
         self.close()
 
     def _select(self, query: str, parameters: tuple[object, ...] | Mapping[str, object]) -> list[sqlite3.Row]:
-        with naming_errors(self._file):
+        with as_store_error(self._file):
             return self._connection.execute(query, parameters).fetchall()
 
     def _result_page(
@@ -93,7 +93,7 @@ class StoreReader:
         page = []
         has_events = "EXISTS (SELECT 1 FROM events WHERE result_id = results.id) AS has_events"
         query = f"SELECT *, {has_events} FROM results WHERE {condition} LIMIT {_PAGE_ROWS}"
-        with naming_errors(self._file), closing(self._connection.execute(query, parameters)) as found:
+        with as_store_error(self._file), closing(self._connection.execute(query, parameters)) as found:
             for row in found:
                 events = self._select(_EVENTS_OF_RESULT, (row["id"],)) if row["has_events"] else []
                 result = rows.result_from(

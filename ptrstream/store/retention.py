@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ptrstream.config.sections.store import StoreConfig
 from ptrstream.store import alarms, checkpoints, outside, records
 from ptrstream.store.database import transaction, write_back
-from ptrstream.store.delivery import deletable_ids, taken_through
+from ptrstream.store.delivery.progress import deletable_ids, taken_through
 
 _STEP_RESULTS = 32
 _STEP_EVENTS = 1_000
@@ -23,7 +23,7 @@ _NOT_NEWEST = "id < (SELECT max(id) FROM results)"
 _IdRanges = Sequence[tuple[int, int]]
 
 
-class Step(NamedTuple):
+class RetentionStep(NamedTuple):
     """What one step of deleting did, and what is left to do."""
 
     more: bool
@@ -34,7 +34,9 @@ class Step(NamedTuple):
     """The store is past a limit, but a sink still needs the results that would be deleted next."""
 
 
-def step(connection: sqlite3.Connection, limits: StoreConfig, sinks: Sequence[str], now_ns: int) -> Step:
+def step(
+    connection: sqlite3.Connection, limits: StoreConfig, sinks: Sequence[str], now_ns: int
+) -> RetentionStep:
     """Delete a few results that are past the limits, with their events, and shrink the file a little.
 
     `sinks` are the names of the sinks. Results that they still need stay, unless `limits.drop_unsent` is set.
@@ -42,7 +44,7 @@ def step(connection: sqlite3.Connection, limits: StoreConfig, sinks: Sequence[st
     _, taken_event_id = taken_through(connection, sinks)
     deletable = deletable_ids(connection, sinks)
     # A restart reads again what follows the checkpoint, and would store it again if it were gone.
-    checkpoint = checkpoints.read_place(connection)
+    checkpoint = checkpoints.read_position(connection)
     due = _past_limits(connection, limits, now_ns, [] if limits.drop_unsent else deletable)
     due = [row for row in due if checkpoint and row.id <= checkpoint.result_id]
     taken = [row for row in due if _within(deletable, row.id)]
@@ -78,7 +80,9 @@ def step(connection: sqlite3.Connection, limits: StoreConfig, sinks: Sequence[st
         if _read_integer(connection, "PRAGMA freelist_count") <= _STEP_PAGES:
             # Only now does the file become shorter.
             write_back(connection)
-    return Step(bool(to_delete) or has_spare_pages, len(to_delete) - len(taken), bool(due) and not to_delete)
+    return RetentionStep(
+        bool(to_delete) or has_spare_pages, len(to_delete) - len(taken), bool(due) and not to_delete
+    )
 
 
 class _OldResult(NamedTuple):

@@ -7,9 +7,9 @@ import logging
 from aiohttp import web
 
 from ptrstream.config.sections.web import WebConfig
-from ptrstream.status import Monitor
+from ptrstream.status import StatusMonitor
 from ptrstream.web import page
-from ptrstream.web.api.live import Live
+from ptrstream.web.api.live import LiveSpectrum
 from ptrstream.web.api.routes import ApiRoutes
 from ptrstream.web.guard import add_headers, guard
 from ptrstream.web.metrics import CONTENT_TYPE, metrics_text
@@ -19,7 +19,9 @@ _MAX_BODY_BYTES = 1 << 16
 _CLOSE_S = 0.2
 
 
-async def listen(settings: WebConfig, token: str | None, monitor: Monitor, live: Live | None) -> None:
+async def listen(
+    settings: WebConfig, token: str | None, monitor: StatusMonitor, live: LiveSpectrum | None
+) -> None:
     """Serve HTTP until cancelled. If the port cannot be opened, report that once and keep trying."""
     # aiohttp logs a traceback for each malformed request, and quotes its headers, token and all.
     silent = logging.Logger(__name__, logging.CRITICAL + 1)
@@ -48,7 +50,7 @@ async def listen(settings: WebConfig, token: str | None, monitor: Monitor, live:
         await runner.cleanup()
 
 
-def _application(token: str | None, monitor: Monitor, live: Live | None) -> web.Application:
+def _application(token: str | None, monitor: StatusMonitor, live: LiveSpectrum | None) -> web.Application:
     api = ApiRoutes(monitor, live)
 
     async def healthz(_: web.Request) -> web.Response:

@@ -3,11 +3,11 @@
 import asyncio
 
 from ptrstream.config import Config
-from ptrstream.status import Monitor
-from ptrstream.web.api.live import Live
+from ptrstream.status import StatusMonitor
+from ptrstream.web.api.live import LiveSpectrum
 
 
-async def serve(config: Config, monitor: Monitor, live: Live | None = None) -> None:
+async def serve(config: Config, monitor: StatusMonitor, live: LiveSpectrum | None = None) -> None:
     """Run until cancelled. This raises only if the token cannot be read."""
     # Without the section no port is taken, so that any number of daemons can share a machine.
     if "web" not in config.model_fields_set:

@@ -6,13 +6,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from ptrstream.status import Monitor
+from ptrstream.status import StatusMonitor
 from ptrstream.store.database import (
     Connection,
     StoreError,
     StoreUnwritable,
+    as_store_error,
     connect,
-    naming_errors,
     store_file,
 )
 from ptrstream.store.history import summaries
@@ -29,7 +29,7 @@ class _Summariser:
 
     def step(self) -> bool:
         self._connection = self._connection or connect(self._file, write=True)
-        with naming_errors(self._file):
+        with as_store_error(self._file):
             return summaries.step(self._connection, _MIN_RESULTS)
 
     def close(self) -> None:
@@ -37,7 +37,7 @@ class _Summariser:
             self._connection.close()
 
 
-async def summarise(store_path: Path, monitor: Monitor) -> None:
+async def summarise(store_path: Path, monitor: StatusMonitor) -> None:
     """Summarise new results until cancelled. A failure becomes a warning of `monitor`."""
     summariser, thread = _Summariser(store_file(store_path)), ThreadPoolExecutor(1, "ptrstream-history")
     loop = asyncio.get_running_loop()

@@ -10,11 +10,11 @@ from collections.abc import Iterable
 import aiomqtt
 from pydantic import ValidationError
 
-from ptrstream.config.sections.mqtt import BrokerConfig
+from ptrstream.config.sections.broker import BrokerConfig
 from ptrstream.formats.ionicon.cycle import CYCLE_TOPIC
 from ptrstream.formats.ionicon.settings import SETTINGS_TOPIC
 from ptrstream.model import ConfigError, InputError, Spectrum
-from ptrstream.mqtt.client import client_factory
+from ptrstream.mqtt.connection import client_factory
 from ptrstream_sim.timing import paced
 from ptrstream_sim.writers.ionicon_payload import cycle_payload, settings_payload
 from ptrstream_sim.writers.ionitof import IonitofWriter

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 from ptrstream import Config
 from ptrstream.alarms.monitor import AlarmMonitor
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from tests.support.results import result_of
 
 

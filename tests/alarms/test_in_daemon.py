@@ -8,10 +8,10 @@ import pytest
 
 from ptrstream import Config, open_file
 from ptrstream.cli import main
-from ptrstream.daemon.settings import Settings, SettingsFiles
+from ptrstream.daemon.settings import DaemonSettings, SettingsFiles
 from ptrstream.status.report import read_report
 from ptrstream_sim.instrument import Instrument
-from tests.daemon.station import Station, Tape, contents, settings_for, sql
+from tests.daemon.station import FakeSource, Station, contents, settings_for, sql
 from tests.support.servers import free_port, wait_for
 from tests.support.simulated import scenario
 
@@ -58,28 +58,28 @@ def hook(monkeypatch):
 @pytest.mark.parametrize("stop_at", [6, 15])
 def test_a_replay_neither_repeats_nor_loses_an_alarm(tmp_path, spectra, stop_at):
     spectra = recent(spectra)
-    with Station(settings_for(tmp_path / "whole", alarms=RULE), Tape(spectra)) as whole:
+    with Station(settings_for(tmp_path / "whole", alarms=RULE), FakeSource(spectra)) as whole:
         whole.until_stored(29)
     settings = settings_for(tmp_path / "cut", alarms=RULE)
-    with Station(settings, Tape(spectra[:stop_at])) as station:
+    with Station(settings, FakeSource(spectra[:stop_at])) as station:
         station.until_stored(stop_at - 1)
     # As after a kill before the first checkpoint.
     sql(tmp_path / "cut", "DELETE FROM checkpoint")
-    with Station(settings, Tape(spectra)) as station:
+    with Station(settings, FakeSource(spectra)) as station:
         station.until_stored(29)
     stored = [event for event in contents(tmp_path / "cut")[1] if event.type == "alarm"]
-    assert [event.data["id"] for event in stored] == [event.data["id"] for event in whole.told("alarm")]
+    assert [event.data["id"] for event in stored] == [event.data["id"] for event in whole.events_of("alarm")]
     assert [(event.time_ns, event.data["late"]) for event in stored] == [(spectra[9].time_ns, False)]
     assert [alarm["rule"] for alarm in read_report(settings.config, None).alarms] == ["high"]
 
 
 def test_rules_follow_the_config_and_commands_list_and_acknowledge(tmp_path, spectra, capsys, monkeypatch):
-    monkeypatch.setattr("ptrstream.daemon.main._LOOK_S", 0.02)
+    monkeypatch.setattr("ptrstream.daemon.main._SETTINGS_CHECK_S", 0.02)
     path, source = tmp_path / "c.toml", '[source]\npath = "raw"\n'
     path.write_text(f'{source}[[alarms.level]]\nion = "C6H7+"\nabove_ppb = 0', encoding="utf-8")
     files = SettingsFiles(path)
-    with Station(files.read(), Tape(recent(spectra[:3])), files) as station:
-        alarm_id = station.until_told("alarm").data["id"]
+    with Station(files.read(), FakeSource(recent(spectra[:3])), files) as station:
+        alarm_id = station.wait_for_event("alarm").data["id"]
         assert main(["alarm", "ack", str(path), "nothing"]) == 1
         assert main(["alarm", "ack", str(path), alarm_id, "--by", "Aino"]) == 0
         assert main(["alarm", "list", str(path)]) == 0
@@ -87,11 +87,11 @@ def test_rules_follow_the_config_and_commands_list_and_acknowledge(tmp_path, spe
         shown = [line for line in capsys.readouterr().out.splitlines() if alarm_id in line]
         assert ["acknowledged" in line for line in shown] == [True, True]
         path.write_text(source, encoding="utf-8")
-        assert station.until_told("alarm", 2).data["state"] == "cleared"
+        assert station.wait_for_event("alarm", 2).data["state"] == "cleared"
 
 
 def test_a_full_disk_reaches_people_although_the_store_takes_nothing(tmp_path, spectra, hook):
-    station = Station(settings_for(tmp_path, webhook=[{"url_env": "HOOK"}]), Tape(spectra))
+    station = Station(settings_for(tmp_path, webhook=[{"url_env": "HOOK"}]), FakeSource(spectra))
     full = (
         "CREATE TEMP TRIGGER no_{0} BEFORE INSERT ON {0} BEGIN INSERT INTO ballast SELECT zeroblob(9e6); END"
     )
@@ -112,8 +112,8 @@ def test_the_test_command_says_what_each_target_answered(tmp_path, hook, capsys,
     path, text = tmp_path / "c.toml", '[source]\npath = "raw"\n[[webhook]]\nurl_env = "HOOK"\n'
     path.write_text(f'{text}[[mqtt]]\nurl = "mqtt://127.0.0.1:{free_port()}"', encoding="utf-8")
     if running:
-        with Station(SettingsFiles(path).read(), Tape()) as station:
-            station.until_told("sink_down")
+        with Station(SettingsFiles(path).read(), FakeSource()) as station:
+            station.wait_for_event("sink_down")
             assert main(["alarm", "test", str(path)]) == 1
     else:
         assert main(["alarm", "test", str(path)]) == 1
@@ -132,8 +132,8 @@ def test_a_healthy_real_file_raises_no_health_alarm(tmp_path, real_data, name):
         spectra = list(file.spectra())
     # Without the usual minute of grace, which the files are too short for.
     config = Config.model_validate({"store": {"path": tmp_path}, "alarms": {"health_for_s": 0}})
-    with Station(Settings(config), Tape(spectra)) as station:
+    with Station(DaemonSettings(config), FakeSource(spectra)) as station:
         station.until_stored(spectra[-1].seq)
-    assert {event.data["rule"] for event in station.told("alarm")} <= {"plume"}
-    assert all(event.data["late"] for event in station.told("alarm"))
-    assert not station.told("part_failed")
+    assert {event.data["rule"] for event in station.events_of("alarm")} <= {"plume"}
+    assert all(event.data["late"] for event in station.events_of("alarm"))
+    assert not station.events_of("part_failed")

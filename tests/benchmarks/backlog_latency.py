@@ -15,10 +15,10 @@ from pathlib import Path
 import numpy as np
 
 from ptrstream.config import Config
-from ptrstream.sinks.configured import open_sink, sink_names
 from ptrstream.sinks.delivery.follower import Follower
-from ptrstream.store.delivery import backlog
-from ptrstream.store.log import Store
+from ptrstream.sinks.registry import open_sink, sink_names
+from ptrstream.store.delivery.progress import backlog
+from ptrstream.store.writer import Store
 from tests.benchmarks.day_offline import results
 from tests.sinks.following import ask
 from tests.support.servers import Influxd
@@ -31,9 +31,9 @@ async def measure(folder, server):
     sink = open_sink(config, sink_names(config)[0])
     stored_at, answered_at, send = {}, {}, sink.send
 
-    async def timed_send(parcel):
-        await send(parcel)
-        answered_at.update(dict.fromkeys(range(parcel.span.first, parcel.span.last + 1), time.monotonic()))
+    async def timed_send(batch):
+        await send(batch)
+        answered_at.update(dict.fromkeys(range(batch.span.first, batch.span.last + 1), time.monotonic()))
 
     async def record(event):
         print(event.message)

@@ -20,10 +20,10 @@ import psutil
 
 from ptrstream.config import Config
 from ptrstream.formats.output.line_protocol import LineEncoder
-from ptrstream.sinks.configured import open_followers
+from ptrstream.sinks.registry import create_tasks
 from ptrstream.store.database import store_file
-from ptrstream.store.delivery import backlog
-from ptrstream.store.log import Store
+from ptrstream.store.delivery.progress import backlog
+from ptrstream.store.writer import Store
 from tests.support.results import method_of, result_of
 from tests.support.servers import Influxd
 
@@ -54,7 +54,7 @@ async def offline_then_online(folder, server, count, ions):
 
     storing, delivering = [], []
     with Store(folder) as store, closing(sqlite3.connect(store_file(folder))) as connection:
-        [follower] = open_followers(config, record)
+        [follower] = create_tasks(config, record)
         following = asyncio.create_task(follower.run())
         for result in results(count, ions):
             store.add_result(result)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ptrstream.config import load_config
 from ptrstream.quantify.quantifier import Quantifier
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from ptrstream_sim.instrument import Instrument
 from tests.support.calibrated_day import IN_STANDARD, VALVE
 from tests.support.simulated import scenario

@@ -18,10 +18,10 @@ import aiohttp
 import numpy as np
 
 from ptrstream.config import Config
-from ptrstream.status import Monitor
+from ptrstream.status import StatusMonitor
 from ptrstream.store.database import transaction
 from ptrstream.store.history import summaries as history
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from ptrstream.web.server import serve
 from tests.support.results import START_NS, method_of, result_of
 from tests.support.servers import free_port
@@ -76,7 +76,7 @@ def forget_cache(folder):
 
 async def measure(folder, ions, spectra):
     config = Config.model_validate({"store": {"path": folder}, "web": {"port": free_port()}})
-    server = asyncio.create_task(serve(config, Monitor(config)))
+    server = asyncio.create_task(serve(config, StatusMonitor(config)))
     end_ms, passed = START_NS // 10**6 + spectra * 1000, True
     async with aiohttp.ClientSession(f"http://127.0.0.1:{config.web.port}") as session:
 

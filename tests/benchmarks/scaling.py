@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 from ptrstream.cli import main as ptrstream
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from tests.benchmarks.history_speed import build
 from tests.benchmarks.workload import Workload
 from tests.support.results import method_of, result_of

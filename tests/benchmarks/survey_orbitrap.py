@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ptrstream.cli import main as ptrstream
 from tests.support.surveyed import rows_of
-from tests.support.surveyed_sparse import IODIDE, NITRATE, ROOM_AIR, molecules, record, scenario, score
+from tests.support.surveyed_orbitrap import IODIDE, NITRATE, ROOM_AIR, molecules, record, scenario, score
 
 CAMPAIGNS = {
     "nitrate": (NITRATE, ("NO3-", "NO3-", "-"), ()),

@@ -14,11 +14,11 @@ REQUEST = struct.Struct("<qq")
 def add_stopwatches(folder):
     from ptrstream.formats.wire.spectrum import Decoder
     from ptrstream.sinks.influxdb.v1 import V1Api
-    from ptrstream.status import Monitor
+    from ptrstream.status import StatusMonitor
 
     # Files and not lists, so that measuring adds nothing to the memory that is measured.
     received, stored, replied = ((folder / name).open("wb", 0) for name in ("received", "stored", "replied"))
-    decode, on_result, write = Decoder.decode, Monitor.on_result, V1Api.write
+    decode, on_result, write = Decoder.decode, StatusMonitor.on_result, V1Api.write
 
     def timed_decode(self, frames):
         now_ns = time.time_ns()
@@ -37,7 +37,7 @@ def add_stopwatches(folder):
             replied.write(REQUEST.pack(time.time_ns(), len(body)) + body)
         return reply
 
-    Decoder.decode, Monitor.on_result, V1Api.write = timed_decode, timed_on_result, timed_write
+    Decoder.decode, StatusMonitor.on_result, V1Api.write = timed_decode, timed_on_result, timed_write
 
 
 if __name__ == "__main__":

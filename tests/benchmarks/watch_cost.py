@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 
 from ptrstream.model import Spectrum
-from ptrstream.sources.files.journal import Ledger, Mark
+from ptrstream.sources.files.journal import FileProgress, Journal
 from ptrstream.sources.files.source import FileSource
 from tests.support.instrument_files import START_S, OtherProcess, TofDaq
 
@@ -29,7 +29,7 @@ def make_campaign(folder, count):
 
     All but the last few are entered in the ledger as read, since reading them would take minutes.
     """
-    ledger = Ledger(folder.parent / "ledger", None)
+    ledger = Journal(folder.parent / "ledger", None)
     folder.mkdir()
     with TofDaq(folder / "first") as writer:
         writer.append()
@@ -45,8 +45,8 @@ def make_campaign(folder, count):
         os.utime(path, (START_S, START_S))
         if hour < count - READ_FILES:
             name, start_ns = path.relative_to(folder).as_posix(), (START_S + 3600 * hour) * 10**9
-            ledger.note(Mark(name, start_ns, path.stem, 1))
-            ledger.note(Mark(name, start_ns, path.stem, 1, len(template), START_S * 10**9))
+            ledger.note(FileProgress(name, start_ns, path.stem, 1))
+            ledger.note(FileProgress(name, start_ns, path.stem, 1, len(template), START_S * 10**9))
     ledger.save()
     return ledger.position()
 

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ptrstream.chem.candidates import candidates
-from ptrstream.chem.candidates_limits import Limits, read_limits
+from ptrstream.chem.candidates.limits import FormulaLimits, read_limits
+from ptrstream.chem.candidates.search import candidates
 from ptrstream.chem.compounds import built_in_peaks
 from ptrstream.chem.formula import parse_ion
 
@@ -30,15 +30,15 @@ def test_a_sound_molecule_is_offered_in_either_polarity(carbon, rings, oxygen, o
     assert found[ion.text].error_ppm == pytest.approx(3, abs=1e-3)
     assert not found[ion.text].radical
     for dbe in range(6):
-        assert (ion.text in ions(ion.mz, 1, polarity, Limits(dbe=(dbe, dbe)))) == (dbe == rings)
+        assert (ion.text in ions(ion.mz, 1, polarity, FormulaLimits(dbe=(dbe, dbe)))) == (dbe == rings)
     assert all(abs(one.error_ppm) < 5.001 for one in found.values())
 
 
 def test_limits_on_elements_double_bonds_and_radicals():
     assert "C6H6+" in ions(78.0464, 10)
-    assert "C6H6+" not in ions(78.0464, 10, limits=Limits(radicals=False))
-    assert "C6H7+" not in ions(79.0542, 10, limits=Limits(dbe=(0, 3)))
-    assert ions(63.0263, 10, limits=Limits((("C", 0, 9), ("H", 0, 20), ("O", 0, 4)))) == []
+    assert "C6H6+" not in ions(78.0464, 10, limits=FormulaLimits(radicals=False))
+    assert "C6H7+" not in ions(79.0542, 10, limits=FormulaLimits(dbe=(0, 3)))
+    assert ions(63.0263, 10, limits=FormulaLimits((("C", 0, 9), ("H", 0, 20), ("O", 0, 4)))) == []
 
 
 def test_a_labelled_nitrate_adduct():

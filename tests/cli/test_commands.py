@@ -12,7 +12,8 @@ import pytest
 
 import ptrstream
 from ptrstream import Event, load_config
-from ptrstream.cli.messages import EventLog, compile_notice
+from ptrstream.cli.compile_progress import compile_progress
+from ptrstream.cli.messages import EventLog
 from ptrstream_sim.scenario import Stored
 from tests.cli.commands import call, simulated_file, started
 from tests.support.servers import wait_for
@@ -106,7 +107,7 @@ def test_demo_shows_values_near_the_truth(capsys, monkeypatch, terminal):
 
 def test_compiling_is_announced_once():
     said = []
-    with compile_notice(said.append):
+    with compile_progress(said.append):
         assert said == []
         add = numba.njit(lambda x: x + 1)
         add(1), add(1.0)

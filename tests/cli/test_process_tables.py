@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from ptrstream.campaign.process.run import BatchRun, ProcessOptions
 from ptrstream.cli.progress import Progress
-from ptrstream.formats.tables.times import Clock, number_format
+from ptrstream.formats.tables.times import TimeStampReader, number_format
 
 REACTOR = "[reactor]\nlength_cm = 9.5\nvoltage_v = 450\npressure_mbar = 2.0\ntemperature_c = 50\n"
 PEAKS = "name,ion,mz,k\nketone,,59.049,3\n"
@@ -83,7 +83,7 @@ def test_times(process, times):
 def test_every_count_of_time_is_told_by_its_size(ms):
     iso = (datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=ms)).isoformat()
     for text in (iso, str(ms), f"{ms / 1e3 + 2_082_844_800:.3f}", f"{ms / 864e5 + 25_569:.10f}"):
-        assert Clock(number_format(text), "ymd", None).read(text) == ms * 10**6
+        assert TimeStampReader(number_format(text), "ymd", None).read(text) == ms * 10**6
 
 
 def test_the_hour_that_comes_twice_stays_in_order(process):

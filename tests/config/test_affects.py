@@ -5,7 +5,7 @@ from pydantic import BaseModel
 
 from ptrstream.config import Config
 from ptrstream.config.affects import Affects, declared_effects, sections_affecting, settings_differ
-from ptrstream.config.recorded import all_settings, engine_settings
+from ptrstream.config.recorded import method_settings, recorded_settings
 from ptrstream.config.sections.chemistries import ChemistryConfig
 
 METHOD = {
@@ -37,8 +37,8 @@ def test_the_recorded_settings_hold_no_label_path_or_server():
             "chemistries": {"name": "NO+", "peaks": {"list": "no.csv"}},
         }
     )
-    recorded = all_settings(config)
-    assert set(engine_settings(config)) == METHOD
+    recorded = recorded_settings(config)
+    assert set(method_settings(config)) == METHOD
     assert set(recorded) == METHOD | {"chemistries", "plumes", "unlisted"}
     assert "name" not in recorded["instrument"]
     assert ".csv" not in str(recorded)

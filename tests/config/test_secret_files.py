@@ -1,7 +1,7 @@
 import pytest
 
+from ptrstream.config.sections.broker import BrokerConfig
 from ptrstream.config.sections.influxdb import InfluxDBConfig
-from ptrstream.config.sections.mqtt import BrokerConfig
 from ptrstream.config.sections.notify import WebhookConfig
 from ptrstream.config.sections.web import WebConfig
 from ptrstream.model import ConfigError

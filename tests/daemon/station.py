@@ -7,12 +7,12 @@ import threading
 
 from ptrstream import Config, StoreReader
 from ptrstream.daemon import Daemon
-from ptrstream.daemon.settings import Settings
+from ptrstream.daemon.settings import DaemonSettings
 from ptrstream.store.database import FILE_NAME
 from tests.support.servers import wait_for
 
 
-class Tape:
+class FakeSource:
     """A source over a list, which may grow. An item that is a function is called for the real one."""
 
     def __init__(self, items=(), replayable=True):
@@ -41,14 +41,14 @@ class Station:
     """Runs the daemon on a thread for the length of a ``with``."""
 
     def __init__(self, settings, source, files=None):
-        self.events, self.results, self.said = [], [], []
+        self.events, self.results, self.status_lines = [], [], []
         self.daemon = Daemon(
             settings,
             source,
             settings.new_engine(),
             on_event=self.events.append,
             on_result=self.results.append,
-            on_status=self.said.append,
+            on_status=self.status_lines.append,
             files=files,
         )
         self._stop = threading.Event()
@@ -72,15 +72,15 @@ class Station:
     def until_stored(self, seq):
         wait_for(lambda: self.results and self.results[-1].seq == seq, f"spectrum {seq}")
 
-    def until_told(self, kind, times=1):
-        return wait_for(lambda: self.told(kind)[times - 1 :], kind)[0]
+    def wait_for_event(self, kind, times=1):
+        return wait_for(lambda: self.events_of(kind)[times - 1 :], kind)[0]
 
-    def told(self, kind):
+    def events_of(self, kind):
         return [event for event in self.events if event.type == kind]
 
 
 def settings_for(folder, store=(), **sections):
-    return Settings(Config.model_validate({"store": {"path": folder, **dict(store)}, **sections}))
+    return DaemonSettings(Config.model_validate({"store": {"path": folder, **dict(store)}, **sections}))
 
 
 def contents(folder):

@@ -1,7 +1,7 @@
 import pytest
 
 from ptrstream_sim.sparse import SparseInstrument, SparseScenario
-from tests.daemon.station import Station, Tape, contents, settings_for
+from tests.daemon.station import FakeSource, Station, contents, settings_for
 from tests.support.servers import wait_for
 
 
@@ -10,9 +10,9 @@ def test_an_average_outlives_a_restart_and_hides_no_gap(tmp_path):
     scans = [scan for scan, _ in SparseInstrument(scenario).run() if not 7 <= scan.seq < 17]
     settings = settings_for(tmp_path, orbitrap={"average_scans": 5})
     # The scan after the gap gives no result, and is the last before the stop.
-    with Station(settings, Tape(scans[:8])) as station:
-        station.until_told("time_gap")
-    with Station(settings, tape := Tape(scans)) as station:
+    with Station(settings, FakeSource(scans[:8])) as station:
+        station.wait_for_event("time_gap")
+    with Station(settings, tape := FakeSource(scans)) as station:
         wait_for(lambda: station.results and station.results[-1].seq == 29, "the last average")
     results, events = contents(tmp_path)
     assert tape.starts == ["8"]

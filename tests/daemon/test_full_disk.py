@@ -7,7 +7,7 @@ import pytest
 from ptrstream.store.database import FILE_NAME
 from ptrstream_sim.instrument import Instrument
 from tests.cli.commands import simulated_file, started
-from tests.daemon.station import Station, Tape, contents, settings_for, sql
+from tests.daemon.station import FakeSource, Station, contents, settings_for, sql
 from tests.support.servers import free_port, wait_for
 from tests.support.simulated import scenario
 
@@ -30,11 +30,11 @@ def assert_whole(folder, count):
 
 
 def test_a_store_that_sqlite_cannot_grow_gives_one_alarm_and_a_pause(tmp_path, spectra):
-    station = Station(settings_for(tmp_path), Tape(spectra))
+    station = Station(settings_for(tmp_path), FakeSource(spectra))
     connection = station.daemon._store._connection
     connection.execute(f"PRAGMA max_page_count = {sql(tmp_path, 'PRAGMA page_count')[0][0] + 2}").fetchall()
     with station:
-        assert "full" in station.until_told("disk_full").message
+        assert "full" in station.wait_for_event("disk_full").message
         assert 0 < len(station.results) < 30
         time.sleep(0.1)
         connection.execute("PRAGMA max_page_count = 1000000").fetchall()
@@ -43,24 +43,24 @@ def test_a_store_that_sqlite_cannot_grow_gives_one_alarm_and_a_pause(tmp_path, s
 
 
 def test_a_stop_during_the_pause_saves_no_checkpoint_ahead_of_the_results(tmp_path, spectra, monkeypatch):
-    tape = Tape(spectra[:5])
+    tape = FakeSource(spectra[:5])
     with monkeypatch.context() as patch, Station(settings_for(tmp_path), tape) as station:
         station.until_stored(4)
         patch.setattr("shutil.disk_usage", lambda _: (10**10, 10**10 - 10**7, 10**7))
         tape.items = spectra
-        assert "10.0 MB left" in station.until_told("disk_full").message
+        assert "10.0 MB left" in station.wait_for_event("disk_full").message
     assert "disk_full" in [event.type for event in contents(tmp_path)[1]]
-    with Station(settings_for(tmp_path), Tape(spectra)) as station:
+    with Station(settings_for(tmp_path), FakeSource(spectra)) as station:
         station.until_stored(29)
     assert [result.seq for result in contents(tmp_path)[0]] == list(range(30))
 
 
 def test_retention_follows_the_config(tmp_path, spectra, monkeypatch):
     monkeypatch.setattr("ptrstream.daemon.maintenance._RETENTION_EVERY_S", 0.02)
-    with Station(settings_for(tmp_path), Tape(spectra)) as station:
+    with Station(settings_for(tmp_path), FakeSource(spectra)) as station:
         station.until_stored(29)
     age_days = 10.5 * spectra[0].duration_s / 86_400
-    with Station(settings_for(tmp_path, {"max_age_days": age_days}), Tape(spectra)):
+    with Station(settings_for(tmp_path, {"max_age_days": age_days}), FakeSource(spectra)):
         wait_for(lambda: sql(tmp_path, "SELECT min(seq), count(*) FROM results") == [(19, 11)], "retention")
 
 
@@ -90,11 +90,11 @@ def test_retention_spares_the_backlog_of_a_dead_sink_and_says_so(tmp_path, spect
     monkeypatch.setattr("ptrstream.daemon.maintenance._RETENTION_EVERY_S", 0.02)
     sink = {"url": f"http://127.0.0.1:{free_port()}", "database": "d"}
     limit = {"max_age_days": 10.5 * spectra[0].duration_s / 86_400}
-    with Station(settings_for(tmp_path, limit, influxdb=[sink]), Tape(spectra)) as station:
+    with Station(settings_for(tmp_path, limit, influxdb=[sink]), FakeSource(spectra)) as station:
         station.until_stored(29)
-        station.until_told("retention_held")
+        station.wait_for_event("retention_held")
     assert len(contents(tmp_path)[0]) == 30
     with Station(
-        settings_for(tmp_path, limit | {"drop_unsent": True}, influxdb=[sink]), Tape(spectra)
+        settings_for(tmp_path, limit | {"drop_unsent": True}, influxdb=[sink]), FakeSource(spectra)
     ) as station:
-        assert station.until_told("unsent_dropped").data == {"count": 19}
+        assert station.wait_for_event("unsent_dropped").data == {"count": 19}

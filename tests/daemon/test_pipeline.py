@@ -8,7 +8,7 @@ from ptrstream.daemon import pipeline
 from ptrstream.daemon.engine_thread import EngineThread
 from ptrstream.daemon.receiver import ReceivedItem
 from ptrstream.model import Event
-from tests.daemon.station import Tape
+from tests.daemon.station import FakeSource
 
 
 def stored_at_each_wake(count, before_storing=lambda number, woken: None):
@@ -28,7 +28,7 @@ def stored_at_each_wake(count, before_storing=lambda number, woken: None):
         thread = EngineThread()
         recorder = SimpleNamespace(process=process, has_unsaved_record=False, flush=lambda: True)
         services = SimpleNamespace(wake=wake, add_outside_channels=None)
-        line = pipeline.Pipeline(thread, recorder, None, services, Tape(replayable=False))
+        line = pipeline.Pipeline(thread, recorder, None, services, FakeSource(replayable=False))
         room = asyncio.Semaphore(0)
         for number in range(count):
             line.queue.put_nowait(ReceivedItem(Event("note", number, ""), None, room))

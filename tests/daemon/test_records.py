@@ -9,15 +9,15 @@ import tomllib
 import pytest
 
 from ptrstream import Config, Flag, Origin, load_config
-from ptrstream.daemon.settings import Settings
+from ptrstream.daemon.settings import DaemonSettings
 from ptrstream.status.report import read_report
 from ptrstream.store import checkpoints
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from ptrstream.web.metrics import metrics_text
 from ptrstream_sim.instrument import Instrument
 from ptrstream_sim.writers import write_file
 from tests.cli.commands import call, simulated_file, started
-from tests.daemon.station import Station, Tape, contents, settings_for, sql
+from tests.daemon.station import FakeSource, Station, contents, settings_for, sql
 from tests.support.servers import wait_for
 from tests.support.simulated import AIR, scenario
 
@@ -49,7 +49,9 @@ def spectra():
 
 
 def run(folder, items, more="", replayable=True):
-    with Station(settings_for(folder, **tomllib.loads(SECTIONS + more)), Tape(items, replayable)) as station:
+    with Station(
+        settings_for(folder, **tomllib.loads(SECTIONS + more)), FakeSource(items, replayable)
+    ) as station:
         station.until_stored(items[-1].seq)
     return station
 
@@ -101,7 +103,9 @@ def test_a_resumed_engine_knows_no_zero_from_after_its_checkpoint(tmp_path, spec
         run(tmp_path, spectra[:18])
         before = run(tmp_path, spectra[:28]).results[0]
     sql(tmp_path, "DELETE FROM results WHERE seq = 18")
-    with Station(settings_for(tmp_path, **tomllib.loads(SECTIONS + CHANGE)), Tape(spectra[:19])) as station:
+    with Station(
+        settings_for(tmp_path, **tomllib.loads(SECTIONS + CHANGE)), FakeSource(spectra[:19])
+    ) as station:
         station.until_stored(18)
     assert station.results[0].quality.zero_ns == before.quality.zero_ns < spectra[11].time_ns
     check_acetone(station.results[0])
@@ -149,7 +153,10 @@ def mark(tmp_path, capsys, monkeypatch):
 
 
 def test_marks_fall_by_time_stamp_and_a_replay_sees_what_was_seen(tmp_path, spectra, mark, monkeypatch):
-    settings, tape = Settings(Config.model_validate({"store": {"path": tmp_path}})), Tape(spectra[:6])
+    settings, tape = (
+        DaemonSettings(Config.model_validate({"store": {"path": tmp_path}})),
+        FakeSource(spectra[:6]),
+    )
     with monkeypatch.context() as patch:
         checkpoints_end_at(patch, 1)
         with Station(settings, tape) as station:
@@ -163,7 +170,7 @@ def test_marks_fall_by_time_stamp_and_a_replay_sees_what_was_seen(tmp_path, spec
             tape.items += spectra[6:13]
             station.until_stored(12)
     assert read_report(settings.config, None).marked
-    with Station(settings, Tape(spectra[:16])) as station:
+    with Station(settings, FakeSource(spectra[:16])) as station:
         station.until_stored(15)
     results, events = contents(tmp_path)
     expected = ["ambient"] * 6 + ["zero"] * 4 + ["ambient"] * 2 + ["roof"] * 2 + ["ambient"] * 2

@@ -10,7 +10,7 @@ from ptrstream import Engine, Event, InputError
 from ptrstream.daemon.checkpoint_schedule import CheckpointSchedule
 from ptrstream.store import checkpoints
 from ptrstream_sim.instrument import Instrument
-from tests.daemon.station import Station, Tape, contents, settings_for, sql
+from tests.daemon.station import FakeSource, Station, contents, settings_for, sql
 from tests.support.servers import wait_for
 from tests.support.simulated import scenario
 
@@ -21,7 +21,7 @@ def spectra():
 
 
 def run(folder, items, replayable=True, **sections):
-    tape = Tape(items, replayable)
+    tape = FakeSource(items, replayable)
     with Station(settings_for(folder, **sections), tape) as station:
         station.until_stored(items[-1].seq)
     return tape, station
@@ -69,7 +69,7 @@ def test_crashes_leave_the_values_and_events_of_an_undisturbed_run(tmp_path, spe
 
 
 def test_a_daemon_that_never_lives_long_still_gets_ahead(tmp_path, spectra):
-    tape = Tape(spectra[:2])
+    tape = FakeSource(spectra[:2])
     with Station(settings_for(tmp_path), tape):
         assert wait_for(lambda: tape.acknowledged, "a checkpoint")[0] == "1"
 
@@ -78,7 +78,9 @@ def test_a_stream_counts_its_gap_from_the_last_result_not_the_checkpoint(tmp_pat
     crash(tmp_path, spectra[:5], last_position=0, replayable=False)
     tape, station = run(tmp_path, spectra[15:17], replayable=False)
     assert tape.starts == ["5"]
-    assert [event.data["missing_s"] for event in station.told("time_gap")] == [10 * spectra[0].duration_s]
+    assert [event.data["missing_s"] for event in station.events_of("time_gap")] == [
+        10 * spectra[0].duration_s
+    ]
 
 
 @pytest.mark.parametrize(
@@ -96,13 +98,16 @@ def test_a_restart_that_cannot_be_exact_says_so(tmp_path, spectra, changed, sect
             file.write_bytes(file.read_bytes()[:-9])
     tape, station = run(tmp_path, spectra[:6], **sections)
     assert tape.starts == [start]
-    assert [event.data["changed"] for event in station.told("resumed")] == [changed]
+    assert [event.data["changed"] for event in station.events_of("resumed")] == [changed]
     assert sql(tmp_path, "SELECT seq FROM results") == [(seq,) for seq in range(6)]
 
 
 def test_a_second_daemon_is_refused_until_the_first_has_gone(tmp_path, spectra):
-    with Station(settings_for(tmp_path), Tape()), pytest.raises(InputError, match="another ptrstream daemon"):
-        Station(settings_for(tmp_path), Tape())
+    with (
+        Station(settings_for(tmp_path), FakeSource()),
+        pytest.raises(InputError, match="another ptrstream daemon"),
+    ):
+        Station(settings_for(tmp_path), FakeSource())
     assert len(run(tmp_path, spectra[:1])[1].results) == 1
 
 

@@ -10,7 +10,7 @@ import yaml
 
 from deploy.grafana.generate import dashboards
 from ptrstream_sim.instrument import Instrument
-from tests.daemon.station import Station, Tape, settings_for
+from tests.daemon.station import FakeSource, Station, settings_for
 from tests.support.calibrated_day import MODES
 from tests.support.servers import wait_for
 from tests.support.simulated import scenario
@@ -100,7 +100,7 @@ def grafana(influxd, tmp_path_factory):
             row["count"] for row in influxd.query(database, f"SELECT count({field}) FROM {measurement}")
         )
 
-    with Station(settings, Tape(spectra)) as station:
+    with Station(settings, FakeSource(spectra)) as station:
         station.until_stored(SPECTRA - 1)
         wait_for(lambda: arrived("duration_s", "instrument") == len(spectra), "the results")
         told = len(station.events)

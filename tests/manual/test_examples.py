@@ -27,7 +27,7 @@ from ptrstream_sim.writers import write_file
 from tests.cli.commands import call, simulated, started
 from tests.manual.pages import PAGES, blocks, command_lines
 from tests.support.servers import free_port, wait_for
-from tests.support.surveyed_sparse import IODIDE, record, scenario
+from tests.support.surveyed_orbitrap import IODIDE, record, scenario
 
 SPECTRA = 90
 STATION = """

@@ -9,7 +9,7 @@ import ptrstream
 from ptrstream import Flag
 from ptrstream.cli import _COMMANDS
 from ptrstream.config.sections.alarms import SEVERITIES
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from tests.cli.commands import call
 from tests.manual.pages import PAGES, ROOT, prose, quoted, rows, sections
 

@@ -3,7 +3,7 @@ import socket
 
 import pytest
 
-from ptrstream.config.sections.mqtt import BrokerConfig
+from ptrstream.config.sections.broker import BrokerConfig
 from ptrstream.mqtt.loop import private_loop
 from ptrstream.mqtt.publisher import BrokerDown, Publisher
 from tests.support.mosquitto import Listener

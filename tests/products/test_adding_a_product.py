@@ -6,8 +6,8 @@ import pytest
 
 from ptrstream.model import Flag
 from ptrstream.sinks.delivery.feeds import fill_batch
-from ptrstream.store.delivery_record import DeliveryRecord, Span
-from ptrstream.store.log import Store
+from ptrstream.store.delivery.record import DeliveryRecord, Span
+from ptrstream.store.writer import Store
 from tests.sinks.how_to import code_blocks, modules_of
 from tests.support.results import START_NS, result_of
 

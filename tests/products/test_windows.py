@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from ptrstream.products.windows import cut_windows
 from ptrstream.sinks.delivery.feeds import WindowFeed, fill_batch
-from ptrstream.store.delivery_record import DeliveryRecord, Span
-from ptrstream.store.log import Store
+from ptrstream.store.delivery.record import DeliveryRecord, Span
+from ptrstream.store.writer import Store
 from tests.support.results import METHOD, START_NS, method_of, result_of
 
 PERIOD_NS = 10 * 10**9

@@ -9,7 +9,7 @@ from ptrstream.config import Config
 from ptrstream.model import Event
 from ptrstream.sinks.registry import create_tasks
 from ptrstream.store.database import store_file
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from tests.support.servers import wait_for
 
 

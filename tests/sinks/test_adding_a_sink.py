@@ -7,10 +7,10 @@ import pytest
 from ptrstream.config import root
 from ptrstream.daemon.settings import SettingsFiles
 from ptrstream.model import ConfigError
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from ptrstream_sim.instrument import Instrument
 from tests.cli.commands import call
-from tests.daemon.station import Station, Tape, contents
+from tests.daemon.station import FakeSource, Station, contents
 from tests.sinks.how_to import code_blocks, modules_of
 from tests.support.results import result_of
 from tests.support.servers import free_port, wait_for
@@ -43,7 +43,7 @@ def write_config(folder, text):
 
 def daemon(config, spectra):
     files = SettingsFiles(config)
-    return Station(files.read(), Tape(spectra), files)
+    return Station(files.read(), FakeSource(spectra), files)
 
 
 def lines(file, kind):

@@ -7,12 +7,12 @@ import pytest
 
 from ptrstream.config import load_config
 from ptrstream.model import Event, Flag
-from ptrstream.status import Monitor
+from ptrstream.status import StatusMonitor
 from ptrstream.status.heartbeat import Heartbeat, current_heartbeat, write_heartbeat
 from ptrstream.status.report import read_report
 from ptrstream.store.database import connect
 from ptrstream.store.lock import StoreLock
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from tests.cli.commands import call
 from tests.support.results import START_NS, result_of
 
@@ -113,7 +113,7 @@ def test_the_last_spectrum_is_the_last_stored_even_if_the_clock_stepped_back(con
 
 
 def test_a_problem_lasts_until_its_own_end(config):
-    monitor = Monitor(config)
+    monitor = StatusMonitor(config)
     for kind, sink in (("sink_down", "a"), ("sink_down", "b"), ("sink_up", "a")):
         monitor.on_event(Event(kind, 0, f"{sink}: {kind}", {"sink": sink}))
     assert list(monitor.heartbeat().problems.values()) == ["b: sink_down"]

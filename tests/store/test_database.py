@@ -14,7 +14,7 @@ from ptrstream import StoreReader
 from ptrstream.model import InputError
 from ptrstream.store import checkpoints
 from ptrstream.store.database import FILE_NAME, connect, file_uri
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from tests.support.results import result_of
 
 

@@ -13,7 +13,7 @@ from ptrstream.store.history import summaries as history
 from ptrstream.store.history.columns import IonPicker
 from ptrstream.store.history.periods import PeriodTracker, gaps_between, merge_closest
 from ptrstream.store.history.points import NotSummarised, TimeRange
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from tests.support.results import START_NS, method_of, result_of
 
 S = 10**9

@@ -11,8 +11,8 @@ from ptrstream.config.sections.store import StoreConfig
 from ptrstream.model import Basis, Event, Peak, Reagent
 from ptrstream.store import checkpoints, marks, records, retention
 from ptrstream.store.database import connect
-from ptrstream.store.log import Store
 from ptrstream.store.migrations import MIGRATIONS
+from ptrstream.store.writer import Store
 from tests.support.results import METHOD, START_NS, quality_of, result_of
 
 HOUR_NS = 3600 * 10**9

@@ -6,7 +6,7 @@ from ptrstream.config.sections.store import StoreConfig
 from ptrstream.model import Event
 from ptrstream.store import checkpoints, outside, retention
 from ptrstream.store.database import connect
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from tests.support.results import METHOD, START_NS, method_of, result_of
 
 DAY_NS = 86_400 * 10**9
@@ -34,7 +34,7 @@ def fill(store, connection, days, method=METHOD):
 
 
 def prune(connection, sinks=(), today=99, **limits):
-    steps = [retention.Step(more=True)]
+    steps = [retention.RetentionStep(more=True)]
     while steps[-1].more:
         steps.append(retention.step(connection, StoreConfig(**limits), sinks, START_NS + today * DAY_NS))
     return sum(step.unsent for step in steps), steps[-1].held

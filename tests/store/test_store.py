@@ -15,7 +15,7 @@ from ptrstream import StoreReader
 from ptrstream.model import Event, Flag, InputError, Ion, MassAxis, Method, Reagent, Result
 from ptrstream.store import migrations
 from ptrstream.store.database import FILE_NAME
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from tests.support.results import START_NS, method_of, result_of
 
 

@@ -9,7 +9,7 @@ import xarray
 
 from ptrstream.cli import main
 from ptrstream.model import Flag, Ion, Method, Result
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 
 NOON_NS = 1_717_243_200 * 10**9  # 2024-06-01T12:00Z
 ARCHIVE = """

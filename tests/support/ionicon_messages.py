@@ -5,11 +5,11 @@ import json
 import random
 import struct
 
-from ptrstream.config.sections.ionicon import IoniconSourceConfig
+from ptrstream.config.sections.source import IoniconSourceConfig
 from ptrstream.formats.ionicon.cycle import CYCLE_TOPIC
 from ptrstream.formats.ionicon.settings import SETTINGS_TOPIC
 from ptrstream.model import Event, Spectrum
-from ptrstream.mqtt.client import MqttMessage
+from ptrstream.mqtt.subscriber import MqttMessage
 from ptrstream.sources.ionicon.source import CycleDecoder
 from ptrstream_sim.instrument import Instrument
 from ptrstream_sim.scenario import Scenario

@@ -12,7 +12,7 @@ from pathlib import Path
 from playwright.async_api import async_playwright
 
 from ptrstream.config import Config
-from ptrstream.status import Monitor
+from ptrstream.status import StatusMonitor
 from ptrstream.web.server import serve
 from tests.benchmarks.history_speed import LIMIT_S, SPIKE_PPB, build
 from tests.support.servers import free_port
@@ -35,7 +35,7 @@ TIMED = """() => new Promise((done) => {
 
 async def measure(folder):
     config = Config.model_validate({"store": {"path": folder}, "web": {"port": free_port()}})
-    server = asyncio.create_task(serve(config, Monitor(config)))
+    server = asyncio.create_task(serve(config, StatusMonitor(config)))
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
         page = await browser.new_page()

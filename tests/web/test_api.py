@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 
 from ptrstream.config import Config
 from ptrstream.model import Event, Flag
-from ptrstream.status import Monitor
+from ptrstream.status import StatusMonitor
 from ptrstream.store.database import StoreError
 from ptrstream.store.history import points as history_points
 from ptrstream.store.history import summaries as history
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from ptrstream.web import summaries as summary_task
 from ptrstream.web.api import routes as api
 from ptrstream.web.api import state as api_state
@@ -72,7 +72,7 @@ class Client:
 @contextlib.asynccontextmanager
 async def client(folder, **web):
     config = Config.model_validate({"store": {"path": folder}, "web": {"port": free_port(), **web}})
-    monitor = Monitor(config)
+    monitor = StatusMonitor(config)
     task = asyncio.create_task(serve(config, monitor))
     url, jar = f"http://127.0.0.1:{config.web.port}", aiohttp.CookieJar(unsafe=True)
     try:

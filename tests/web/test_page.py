@@ -16,12 +16,12 @@ from playwright.sync_api import expect, sync_playwright
 
 from ptrstream.cli.demo.scene import demo_config, demo_scenario, van_channels
 from ptrstream.config import Config
-from ptrstream.daemon.settings import Settings
+from ptrstream.daemon.settings import DaemonSettings
 from ptrstream.model import Flag
 from ptrstream.web import page as page_files
 from ptrstream_sim.instrument import Instrument
 from ptrstream_sim.scenario import Scenario
-from tests.daemon.station import Station, Tape
+from tests.daemon.station import FakeSource, Station
 from tests.support.servers import wait_for
 
 HOSTILE = '=<img src=//x.invalid onerror=alert(1)><a href="//x.invalid">&amp;%{y}</a>'
@@ -60,8 +60,8 @@ class Van:
         self.address = f"http://127.0.0.1:{self.port}/"
         settings = demo_config(self.instrument.scenario, folder, self.port).model_dump(exclude_unset=True)
         settings["web"] |= dict(web)
-        self.settings = Settings(Config.model_validate(settings | sections))
-        self.tape, self.running = Tape(replayable=False), True
+        self.settings = DaemonSettings(Config.model_validate(settings | sections))
+        self.tape, self.running = FakeSource(replayable=False), True
         self.station = Station(self.settings, self.tape)
 
     def add(self, moment, time_s):

@@ -16,7 +16,7 @@ from ptrstream.engine import Engine, capture_state, spectrum_view
 from ptrstream.web.api.json_text import encode
 from ptrstream.web.api.spectrum import spectrum
 from ptrstream_sim.sparse import SparseInstrument, SparseScenario
-from tests.daemon.station import Station, Tape, settings_for
+from tests.daemon.station import FakeSource, Station, settings_for
 from tests.support.servers import wait_for
 from tests.web.test_page import assert_sound_layout, browser, go, pick, saved, visit  # noqa: F401
 
@@ -72,7 +72,7 @@ def test_centroids_and_averages_are_sticks_and_few_points_lose_no_peak(centroide
 def test_the_page_draws_both_polarities_and_speaks_of_no_counts(browser, tmp_path):  # noqa: F811
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    tape = Tape(replayable=False)
+    tape = FakeSource(replayable=False)
     tape.items.extend(played(polarity="alternating", start=datetime.now(UTC) - timedelta(seconds=8)))
 
     def listens():

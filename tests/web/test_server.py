@@ -15,9 +15,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from ptrstream.config import Config, load_config
 from ptrstream.model import ConfigError, Event
-from ptrstream.status import Monitor
+from ptrstream.status import StatusMonitor
 from ptrstream.status.report import StatusReport
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from ptrstream.web import listener
 from ptrstream.web.metrics import metrics_text
 from ptrstream.web.server import serve
@@ -58,7 +58,7 @@ def samples(text):
 
 def test_health_and_metrics_follow_the_daemon(tmp_path):
     config = config_of(tmp_path)
-    monitor = Monitor(config)
+    monitor = StatusMonitor(config)
     result = result_of(time_ns=time.time_ns(), residual_ppm=3.5, instrument={"o2_ratio": 0.02})
     with Store(tmp_path) as store:
         store.add_result(result)
@@ -90,7 +90,7 @@ def test_labels_stay_text(name):
 
 def codes(config, *requests):
     async def main():
-        async with serving(config, Monitor(config)) as get:
+        async with serving(config, StatusMonitor(config)) as get:
             return [(await get("/metrics", **headers))[0] for headers in requests]
 
     return asyncio.run(main())
@@ -100,7 +100,7 @@ def test_every_file_that_the_page_refers_to_is_served_and_no_other(tmp_path):
     config, served = config_of(tmp_path), set()
 
     async def main():
-        async with serving(config, Monitor(config)) as get:
+        async with serving(config, StatusMonitor(config)) as get:
             wanted = {"/"}
             while wanted := wanted - served:
                 status, text = await get(path := wanted.pop())
@@ -139,7 +139,7 @@ def test_a_busy_port_is_reported_once_and_opened_later(tmp_path, monkeypatch):
 
     async def main():
         with socket.create_server(("127.0.0.1", config.web.port)) as other:
-            async with serving(config, Monitor(config, said.append)) as get:
+            async with serving(config, StatusMonitor(config, said.append)) as get:
                 while not said:  # noqa: ASYNC110
                     await asyncio.sleep(0.05)
                 await asyncio.sleep(0.05)
@@ -159,7 +159,7 @@ def test_without_the_section_there_is_a_heartbeat_and_no_listener(tmp_path, monk
     config = Config.model_validate({"store": {"path": tmp_path}})
 
     async def main():
-        async with serving(config, Monitor(config)):
+        async with serving(config, StatusMonitor(config)):
             while not (tmp_path / "status.json").exists():  # noqa: ASYNC110
                 await asyncio.sleep(0.01)
 

@@ -22,7 +22,7 @@ from ptrstream.campaign.export.provenance import RowCounts, averaging_text, soft
 from ptrstream.campaign.export.row import ExportRequest, ExportRow
 from ptrstream.campaign.export.scratch import scratch_file
 from ptrstream.formats.output.file import OutputFile
-from ptrstream.formats.output.ion_columns import IonColumns
+from ptrstream.formats.output.ion_columns import OutputIonColumns
 from ptrstream.model import Flag, Ints, Origin, Quality
 
 _DAY_US = 86_400 * 10**6
@@ -67,7 +67,7 @@ class IcarttWriter:
         self._scratch = stack.enter_context(scratch_file(out))
         self._quantities = request.values or _DEFAULT_QUANTITIES
         self._formats = "".join(",%.7g" if QUANTITIES[q].dtype == "f4" else ",%d" for q in self._quantities)
-        self._columns = IonColumns()
+        self._columns = OutputIonColumns()
         self._modes: dict[str, int] = {}
         names = dict.fromkeys(category.name for category in request.settings.categories)
         self._categories = {name: code for code, name in enumerate(names, 1)}

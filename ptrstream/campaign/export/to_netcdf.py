@@ -15,7 +15,7 @@ from ptrstream.campaign.export.provenance import RowCounts
 from ptrstream.campaign.export.row import ExportRequest, ExportRow
 from ptrstream.campaign.export.scratch import Hdf5Buffer, scratch_file
 from ptrstream.formats.output.file import OutputFile
-from ptrstream.formats.output.ion_columns import IonColumns
+from ptrstream.formats.output.ion_columns import OutputIonColumns
 from ptrstream.formats.output.plain_text import how_to_install, iso_time, one_line
 from ptrstream.model import Flag, InputError, Method
 
@@ -52,7 +52,7 @@ class NetcdfWriter:
         self._quantities = request.values or tuple(QUANTITIES)
         identifiers = UniqueNames(longest=200)
         self._channels = {name: identifiers.make(f"channel_{name}") for name in request.channels}
-        self._columns, self._counts = IonColumns(), RowCounts()
+        self._columns, self._counts = OutputIonColumns(), RowCounts()
         self._modes: dict[str, int] = {}
         self._categories = {"": 0} | {
             name: code

@@ -17,8 +17,8 @@ from ptrstream.campaign.finalize.stored_signals import LIVE_ION_FLAGS, StoredSig
 from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Method, Quality
 from ptrstream.store.database import StoreError
-from ptrstream.store.final_input import unpack_rates
-from ptrstream.store.final_log import FinalLog
+from ptrstream.store.final.input import unpack_rates
+from ptrstream.store.final.writer import FinalWriter
 from ptrstream.store.lock import has_daemon
 
 # The room that final values take in the store.
@@ -61,7 +61,7 @@ def finalize_store(
         _check_room(
             store.file, reprocessor.values * _VALUE_BYTES + reprocessor.count * _ROW_BYTES, settings, say
         )
-        with FinalLog(path) as log:
+        with FinalWriter(path) as log:
             log.begin(settings.to_json(), first_ns, last_ns)
             try:
                 _write(
@@ -107,7 +107,7 @@ def _check_room(
 def _write(
     reprocessor: Reprocessor,
     store: StoredSignalReader,
-    log: FinalLog,
+    log: FinalWriter,
     most_waiting: int,
     show: Callable[[float], None],
 ) -> None:

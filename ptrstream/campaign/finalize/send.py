@@ -21,8 +21,8 @@ from ptrstream.sinks.influxdb.access import Access
 from ptrstream.sinks.influxdb.reply import Reply, network_cause
 from ptrstream.sinks.influxdb.sink import TIMEOUT_S
 from ptrstream.sinks.registry import open_sink
-from ptrstream.store.delivery_record import Span
-from ptrstream.store.final_input import FinalizeReader
+from ptrstream.store.delivery.record import Span
+from ptrstream.store.final.input import FinalizeReader
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S, _MOST_RETRIES = 0.25, 4.0, 5
 

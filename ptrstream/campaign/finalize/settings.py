@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from ptrstream.config import Config
-from ptrstream.config.recorded import all_settings
+from ptrstream.config.recorded import recorded_settings
 from ptrstream.formats.peak_lists.read import read_peak_list
 from ptrstream.model import Basis, ConfigError, Peak, Reagent
 from ptrstream.quantify.columns import ASSUMED_K
@@ -54,7 +54,7 @@ class FinalizeSettings:
 
     def to_json(self) -> str:
         """Return the record that is stored with a finalization."""
-        sections = all_settings(self.config) | {"finalize": self.config.finalize.model_dump(mode="json")}
+        sections = recorded_settings(self.config) | {"finalize": self.config.finalize.model_dump(mode="json")}
         lists = {name: list(map(dataclasses.asdict, own)) for name, own in self.lists.items()}
         record = {"config": sections, "peaks": lists.pop("", None), "chemistry_peaks": lists}
         return json.dumps(record, sort_keys=True, default=float)

@@ -10,10 +10,10 @@ import numpy as np
 from ptrstream.campaign.finalize.settings import FinalizeSettings
 from ptrstream.chem.source_ions import SOURCE_IONS
 from ptrstream.config.sections.chemistries import POLARITIES
+from ptrstream.extract.chemistry_switch import ChemistrySwitch
 from ptrstream.model import NO_FLAGS, Basis, Flag, Signals
-from ptrstream.quantify.chemistry_switch import ChemistrySwitch
 from ptrstream.store.database import StoreError
-from ptrstream.store.final_input import FinalizeReader
+from ptrstream.store.final.input import FinalizeReader
 
 # The flags and the entries of `Result.instrument` that the quantify stage sets, and so will set again.
 LIVE_ION_FLAGS = np.uint32(Flag.K_ASSUMED | Flag.BEYOND_CURVE | Flag.NO_ZERO | Flag.NO_CALIBRATION)

@@ -8,10 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ptrstream._support.child_process import ChildLost, ChildProcess, ParentLink, heartbeat
+from ptrstream._support.child_process import ChildLost, ChildProcess, ParentLink
 from ptrstream.model import ConfigError, InputError
-
-alive = heartbeat
 
 _TRIES = 2
 _KILL_WAIT_S = 5.0
@@ -45,7 +43,7 @@ def one_line(error: BaseException) -> str:
     return text if isinstance(error, InputError | OSError) else f"{type(error).__name__}: {text}"
 
 
-class Children:
+class ChildPool:
     """A pool of up to `count` child processes. Each is started when first needed, and then used again."""
 
     def __init__(self, count: int) -> None:

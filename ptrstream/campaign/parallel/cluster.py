@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ptrstream._support.program_digest import program_digest
-from ptrstream.campaign.parallel.children import Children, TaskFailure, one_line
+from ptrstream.campaign.parallel.children import ChildPool, TaskFailure, one_line
 from ptrstream.formats.output.plain_text import how_to_install
 from ptrstream.model import ConfigError, InputError
 
@@ -20,7 +20,7 @@ _CONNECT_S = 10.0
 _POLL_S = 1.0
 _WORKERLESS_S = 15.0
 # Dask's own threads limit how many tasks a worker runs. The children end with their worker.
-_CHILDREN = Children(1024)
+_CHILDREN = ChildPool(1024)
 
 
 class Cluster:

@@ -17,7 +17,8 @@ from ptrstream._support.child_process import heartbeat
 from ptrstream.campaign.parallel.children import one_line
 from ptrstream.config import Config
 from ptrstream.extract.stage import Extracted, ExtractStage, PeakLists
-from ptrstream.formats.files import DamagedSpectrum, open_file
+from ptrstream.formats.files import open_file
+from ptrstream.formats.spectrum_file import DamagedSpectrum
 from ptrstream.model import ConfigError, InputError, Signals, Spectrum
 
 _ENTRIES_PER_BLOCK = 256

@@ -9,11 +9,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
-from ptrstream.campaign.parallel.children import Children, TaskFailure, alive, attempt
+from ptrstream.campaign.parallel.children import ChildPool, TaskFailure, attempt
 from ptrstream.campaign.parallel.work_folder import WorkFolder, discard
 from ptrstream.model import ConfigError
 
-__all__ = ["TaskFailure", "Workers", "alive", "discard", "run_in_parallel"]
+__all__ = ["TaskFailure", "Workers", "discard", "run_in_parallel"]
 
 _Item = TypeVar("_Item")
 _MAX_JOBS = 256
@@ -42,7 +42,7 @@ class Workers:
             raise ConfigError(f"--jobs {jobs}: must be from 1 to {_MAX_JOBS}")
         self._runner: _Runner
         if scheduler is None:
-            self._runner = Children(jobs or 1)
+            self._runner = ChildPool(jobs or 1)
         else:
             from ptrstream.campaign.parallel.cluster import Cluster
 
@@ -106,7 +106,7 @@ def run_in_parallel(
 
     `task` is a module-level function, or a `functools.partial` of one. A result is kept in `work` under
     `key`, the program, the item's repr, and the size and time of each Path in the item; call `discard` once
-    the output is safe. A task is given up when it has not ended or called `alive` for `patience_s`.
+    the output is safe. A task is given up when it has not ended or called `heartbeat` for `patience_s`.
     With neither `jobs` nor `scheduler`, the tasks run in this process and nothing is kept.
     """
     if jobs is None and scheduler is None:

@@ -9,7 +9,7 @@ from ptrstream._support.threads import MIN_THREADED_BYTES, worker_threads
 from ptrstream.campaign.process.log import failure_cause
 from ptrstream.extract.stage import Extracted, ExtractStage
 from ptrstream.extract.unlisted.task import SearchTask
-from ptrstream.formats.files import DamagedSpectrum
+from ptrstream.formats.spectrum_file import DamagedSpectrum
 from ptrstream.model import InputError, Signals, Spectrum
 
 # Search tasks go to the other core in groups, because most of them take no time.

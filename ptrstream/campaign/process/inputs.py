@@ -9,7 +9,7 @@ from ptrstream.campaign.process.extract import extract_all
 from ptrstream.campaign.process.log import RunLog, failure_cause, with_file_name
 from ptrstream.extract.stage import Extracted, ExtractStage
 from ptrstream.formats.files import open_file
-from ptrstream.formats.hdf5.layout import row_ranges
+from ptrstream.formats.spectrum_file import row_ranges
 from ptrstream.model import Event, InputError, Signals
 
 if TYPE_CHECKING:

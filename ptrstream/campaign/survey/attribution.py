@@ -3,7 +3,7 @@
 Peaks are taken by rising m/z, so that what lighter ions put under a peak is known when its turn comes.
 A peak that those isotopologues do not explain is compared with each candidate formula:
 
-    score = density(mass error) * exp(-oddity of the formula) * exp(-cost of its isotope check)
+    score = density(mass error) * exp(-penalty of the formula) * exp(-cost of its isotope check)
     confidence = best score / (sum of all scores + score of "none of them")
 
 The constants are empirical.
@@ -22,9 +22,9 @@ import numpy as np
 from ptrstream.campaign.survey.isotope_check import IsotopeCheck, IsotopeVerdict, labelled_formula
 from ptrstream.campaign.survey.surveyed_sum import SurveyedSum
 from ptrstream.campaign.survey.unified import UnifiedPeak
-from ptrstream.chem.candidates import Candidate, candidates
-from ptrstream.chem.candidates_limits import DEFAULT_LIMITS, Limits
-from ptrstream.chem.candidates_prior import SOURCE_NAMES
+from ptrstream.chem.candidates.limits import DEFAULT_LIMITS, FormulaLimits
+from ptrstream.chem.candidates.prior import SOURCE_NAMES
+from ptrstream.chem.candidates.search import Candidate, candidates
 from ptrstream.chem.formula import parse_ion
 from ptrstream.chem.isotopes import isotopologues
 from ptrstream.model import Floats
@@ -114,7 +114,7 @@ class _RankedFormula(NamedTuple):
 
 
 def assign_formulas(
-    peaks: Sequence[UnifiedPeak], sums: Sequence[SurveyedSum], limits: Limits = DEFAULT_LIMITS
+    peaks: Sequence[UnifiedPeak], sums: Sequence[SurveyedSum], limits: FormulaLimits = DEFAULT_LIMITS
 ) -> list[AssignedPeak]:
     """Assign the `peaks`, which rise in m/z and come from `sums`. Echoes are left out."""
     polarity, counted = sums[0].polarity, sums[0].counted
@@ -251,7 +251,7 @@ def _assign_formula(
     one: AssignedPeak,
     check: IsotopeCheck,
     polarity: int,
-    limits: Limits,
+    limits: FormulaLimits,
     found_unlabelled: set[_Atoms],
     counted: bool,
 ) -> str | None:
@@ -268,9 +268,9 @@ def _assign_formula(
     if limits.labels:
         gain = math.log(_LABELLED_FORM_GAIN)
         formulas = [
-            f._replace(oddity=f.oddity - gain * (_unlabelled(f.ion) in found_unlabelled)) for f in formulas
+            f._replace(penalty=f.penalty - gain * (_unlabelled(f.ion) in found_unlabelled)) for f in formulas
         ]
-    scored = sorted(((density(f.error_ppm) * math.exp(-f.oddity), f) for f in formulas), reverse=True)
+    scored = sorted(((density(f.error_ppm) * math.exp(-f.penalty), f) for f in formulas), reverse=True)
     ranked = []
     for score, formula in scored[:_ISOTOPE_CHECKED_FORMULAS]:
         verdict = check(formula.ion, peak, one.share)
@@ -306,4 +306,4 @@ def _why_it_lost(rival: _RankedFormula, best: _RankedFormula | None, one: Assign
         return f"unlikely, {abs(formula.error_ppm) / one.precision_ppm:.0f} times the precision away"
     if one.ion and formula.radical:
         return "unlikely, breaks the nitrogen rule"
-    return "possible, a rarer kind" if best and formula.oddity > best.candidate.oddity + 1.0 else "possible"
+    return "possible, a rarer kind" if best and formula.penalty > best.candidate.penalty + 1.0 else "possible"

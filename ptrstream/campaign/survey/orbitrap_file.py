@@ -58,7 +58,7 @@ def survey_scans(spectra: Iterable[Spectrum], config: Config) -> list[SurveyedSu
     The scans are calibrated by the extractor itself, so that it will find each peak where the list says.
     """
     extractors: dict[int, SparseExtractor] = {}
-    open_sums: dict[tuple[int, bool], list[tuple[ScanPeaks, float]]] = {}
+    short_sum_ionss: dict[tuple[int, bool], list[tuple[ScanPeaks, float]]] = {}
     sums = []
     for spectrum in spectra:
         polarity = spectrum.setup.polarity
@@ -67,14 +67,14 @@ def survey_scans(spectra: Iterable[Spectrum], config: Config) -> list[SurveyedSu
         if polarity not in extractors:
             extractors[polarity] = SparseExtractor(config, (), "", spectrum)
         # There is no list yet to say where overlapped peaks are to be fitted.
-        extractors[polarity].series.near = _mz_of_highest_peaks(spectrum)
+        extractors[polarity].listed_ions.fit_near_mz = _mz_of_highest_peaks(spectrum)
         scan = extractors[polarity].scan(spectrum)
         kind = polarity, not scan.flags & Flag.UNCALIBRATED
-        scans = open_sums.setdefault(kind, [])
+        scans = short_sum_ionss.setdefault(kind, [])
         scans.append((scan, spectrum.duration_s))
         if len(scans) == _MAX_SCANS or sum(one.peaks.mz.size for one, _ in scans) > _MAX_PEAKS:
-            sums.append(_peaks_of_sum(open_sums.pop(kind), *kind, config))
-    sums += [_peaks_of_sum(scans, *kind, config) for kind, scans in open_sums.items()]
+            sums.append(_peaks_of_sum(short_sum_ionss.pop(kind), *kind, config))
+    sums += [_peaks_of_sum(scans, *kind, config) for kind, scans in short_sum_ionss.items()]
     return [one for one in sums if one]
 
 

@@ -15,9 +15,9 @@ from ptrstream.campaign.survey.surveyed_sum import SurveyedSum, unpack
 from ptrstream.campaign.survey.table import format_peak_list
 from ptrstream.campaign.survey.unified import SAME_PEAK_FWHM, UnifiedPeak, unify
 from ptrstream.campaign.survey.user_list import UserList, read_user_list
-from ptrstream.chem.candidates import check_size
-from ptrstream.chem.candidates_limits import Limits
-from ptrstream.chem.candidates_prior import ADDUCT_FAMILIES
+from ptrstream.chem.candidates.limits import FormulaLimits
+from ptrstream.chem.candidates.prior import ADDUCT_FAMILIES
+from ptrstream.chem.candidates.search import check_size
 from ptrstream.chem.formula import parse_ion
 from ptrstream.config import Config
 from ptrstream.config.affects import Affects, sections_affecting
@@ -40,7 +40,7 @@ def run_survey(
     *,
     merge: Path | None,
     config: Config,
-    limits: Limits,
+    limits: FormulaLimits,
     find_adducts: bool,
     jobs: int | None,
     scheduler: str | None,
@@ -155,7 +155,7 @@ def _comparable_sums(found: list[tuple[Path, SurveyedSum]], say: _Say) -> list[t
 
 
 def _unify_and_assign(
-    sums: list[SurveyedSum], config: Config, limits: Limits, find_adducts: bool, say: _Say
+    sums: list[SurveyedSum], config: Config, limits: FormulaLimits, find_adducts: bool, say: _Say
 ) -> list[AssignedPeak]:
     peaks, first = unify(sums), sums[0]
     if find_adducts and first.calibration and first.polarity < 0 and (adducts := _reagent_anions(peaks)):

@@ -12,7 +12,7 @@ import numpy as np
 
 from ptrstream.campaign.survey.attribution import MIN_LISTED_ABUNDANCE, AssignedPeak
 from ptrstream.campaign.survey.user_list import UserList
-from ptrstream.chem.candidates_prior import SOURCE_NAMES
+from ptrstream.chem.candidates.prior import SOURCE_NAMES
 from ptrstream.chem.compounds import built_in_peaks
 from ptrstream.chem.formula import parse_ion
 from ptrstream.formats.output.result_csv import text_cell

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 import typer
 
-from ptrstream.cli.messages import compile_notice, say
+from ptrstream.cli.compile_progress import compile_progress
+from ptrstream.cli.messages import say
 from ptrstream.formats.output.plain_text import iso_time, one_line
 from ptrstream.model import Flag, Spectrum
 
@@ -36,7 +37,7 @@ def inspect(
             _print(_sparse_rows(file, first))
             return
         _print(_tof_rows(file, first))
-        with compile_notice(say):
+        with compile_progress(say):
             trial = trial_run(file)
     print(f"\nWith no config, on the first {trial.spectra} spectra:")
     _print(_trial_rows(trial))

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from ptrstream.cli.messages import compile_notice
+from ptrstream.cli.compile_progress import compile_progress
 from ptrstream.cli.progress import Progress
 
 
@@ -60,7 +60,7 @@ def process(
         progress = Progress()
         stack.callback(progress.clear)
         if progress.visible:
-            stack.enter_context(compile_notice(progress.say))
+            stack.enter_context(compile_progress(progress.say))
         options = ProcessOptions(out, config, peaks, values, like_vendor, events, finalize, jobs, scheduler)
         succeeded = BatchRun(options, progress).write(paths)
     if not succeeded:

@@ -115,9 +115,9 @@ def _counted(rows: Counter[str]) -> str:
 
 
 def _time_ns(option: str, text: str | None, default: int) -> int:
-    from ptrstream.config.sections.finalize import to_moment, to_ns
+    from ptrstream.config.sections.finalize import to_datetime, to_ns
 
     try:
-        return default if text is None else to_ns(to_moment(text))
+        return default if text is None else to_ns(to_datetime(text))
     except ValueError as error:
         raise ConfigError(f"{option}: {error}") from None

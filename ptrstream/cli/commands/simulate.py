@@ -7,7 +7,8 @@ from typing import Annotated
 
 import typer
 
-from ptrstream.cli.messages import compile_notice, say
+from ptrstream.cli.compile_progress import compile_progress
+from ptrstream.cli.messages import say
 from ptrstream.cli.playback import (
     FolderOption,
     InsecureOption,
@@ -125,7 +126,7 @@ def simulate(
 
     with contextlib.ExitStack() as stack:
         table = None if truth is None else stack.enter_context(contextlib.closing(TruthCsv(truth)))
-        stack.enter_context(compile_notice(say))
+        stack.enter_context(compile_progress(say))
         stop = stack.enter_context(stopped_by_signal())
         playback.play(
             writing_truth(retimed(simulated_spectra()) if now else simulated_spectra(), table), stop

@@ -43,7 +43,7 @@ def status(
 
 def _rows(report: StatusReport) -> Iterator[tuple[str, str]]:
     """Yield the label and the text of each line."""
-    from ptrstream.alarms.words import duration_text
+    from ptrstream.formats.output.plain_text import duration_text
 
     yield "instrument", report.instrument
     yield "health", "ok" if report.healthy else "NOT OK"

@@ -39,7 +39,7 @@ def survey(
 ) -> None:
     """Find the peaks in recorded files, name them, and write a peak list."""
     from ptrstream.campaign.survey.run import run_survey
-    from ptrstream.chem.candidates_limits import read_limits
+    from ptrstream.chem.candidates.limits import read_limits
     from ptrstream.cli.progress import Progress
     from ptrstream.config import Config, load_config
 

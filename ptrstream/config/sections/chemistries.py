@@ -15,7 +15,7 @@ from ptrstream.config.sections.calibration import (
 )
 from ptrstream.config.sections.extraction import MassAxisConfig, PeaksConfig
 from ptrstream.config.sections.modes import ConditionConfig, ModeConfig
-from ptrstream.config.sections.quantification import ReactorConfig, ReagentConfig, TransmissionConfig
+from ptrstream.config.sections.reactor import ReactorConfig, ReagentConfig, TransmissionConfig
 from ptrstream.model import MAX_PEAKS
 
 HYDRONIUM, OTHER = "H3O+", "other"

@@ -15,7 +15,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MAX_EXCLUSIONS = 10_000
 
 
-def to_moment(value: object) -> datetime:
+def to_datetime(value: object) -> datetime:
     """Parse a TOML date or time, or the same in quotes. Without a zone it is UTC."""
     if isinstance(value, str):
         try:
@@ -34,9 +34,9 @@ def to_ns(moment: datetime) -> int:
 
 
 class _PeriodConfig(Section):
-    start: Annotated[datetime, BeforeValidator(to_moment)] | None = None
+    start: Annotated[datetime, BeforeValidator(to_datetime)] | None = None
     """The start of the period, which is included. Default: open."""
-    end: Annotated[datetime, BeforeValidator(to_moment)] | None = None
+    end: Annotated[datetime, BeforeValidator(to_datetime)] | None = None
     """The end of the period, which is not included. Default: open."""
 
     @property

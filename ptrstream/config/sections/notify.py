@@ -10,12 +10,11 @@ from pydantic import BeforeValidator, field_validator, model_validator
 
 from ptrstream.config.fields import IonChoice, Location, Text, fold_case
 from ptrstream.config.secret import read_secret, unquoted, variable_name
-from ptrstream.config.sections.mqtt import BrokerConfig
+from ptrstream.config.sections.broker import BrokerConfig
 from ptrstream.config.sections.sink import NotificationSection
 from ptrstream.config.sections.source import IoniconSourceConfig
 from ptrstream.model import ConfigError
 
-MQTT_PREFIX, WEBHOOK_PREFIX = "MQTT ", "webhook "
 """How the names of these sinks begin."""
 _IONICON_TOPICS = ("ic_command", "datacollection")
 
@@ -24,7 +23,7 @@ class MqttConfig(BrokerConfig, NotificationSection):
     """Each entry is an MQTT broker that gets the alarms and plumes. See docs/guide/notifications.md."""
 
     module = "ptrstream.sinks.notify.mqtt"
-    name_prefix = MQTT_PREFIX
+    name_prefix = "MQTT "
 
     topic: Text = "ptrstream"
     """The start of every topic. The name of the instrument follows it. With another topic, the entry
@@ -36,7 +35,7 @@ class MqttConfig(BrokerConfig, NotificationSection):
 
     @property
     def sink_name(self) -> str:
-        return f"{MQTT_PREFIX}{self.url} topic {self.topic}"
+        return f"{self.name_prefix}{self.url} topic {self.topic}"
 
     @field_validator("topic")
     @classmethod
@@ -60,7 +59,7 @@ class WebhookConfig(NotificationSection):
     the config only says where it is kept. See docs/guide/notifications.md."""
 
     module = "ptrstream.sinks.notify.webhook"
-    name_prefix = WEBHOOK_PREFIX
+    name_prefix = "webhook "
 
     url_env: Annotated[Text, variable_name("SLACK_URL")] | None = None
     """The environment variable that holds the address."""
@@ -79,7 +78,7 @@ class WebhookConfig(NotificationSection):
     @property
     def sink_name(self) -> str:
         """The name says where the address is kept, so a renewed address gets the backlog of the old one."""
-        return f"{WEBHOOK_PREFIX}{self.url_file.name if self.url_file else self.url_env}"
+        return f"{self.name_prefix}{self.url_file.name if self.url_file else self.url_env}"
 
     @model_validator(mode="before")
     @classmethod
@@ -123,7 +122,7 @@ class WebhookConfig(NotificationSection):
 def check_targets(targets: Iterable[MqttConfig], source: object) -> None:
     """Raise ValueError if one of `targets` is the instrument's own broker."""
     for target in targets:
-        if isinstance(source, IoniconSourceConfig) and same_listener(
+        if isinstance(source, IoniconSourceConfig) and same_broker(
             target, source, [target.host], [source.host]
         ):
             raise ValueError(
@@ -131,7 +130,7 @@ def check_targets(targets: Iterable[MqttConfig], source: object) -> None:
             )
 
 
-def same_listener(
+def same_broker(
     one: BrokerConfig, other: BrokerConfig, hosts: Iterable[str], other_hosts: Iterable[str]
 ) -> bool:
     """Return whether two configs name the same broker.

@@ -8,7 +8,7 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from ptrstream.config.fields import Text, between, fold_case, in_range
-from ptrstream.config.sections.mqtt import BrokerConfig
+from ptrstream.config.sections.broker import BrokerConfig
 
 MAX_OUTSIDE_CHANNELS = 256
 
@@ -69,12 +69,12 @@ class OutsideConfig(BrokerConfig):
         return tuple(self.fields) if self.channel is None else (self.channel,)
 
     @property
-    def holds(self) -> bool:
+    def is_state(self) -> bool:
         """Whether the values are states, which last until the next message."""
         return self.max_age_s == math.inf
 
 
-def check_together(topics: Iterable[OutsideConfig]) -> None:
+def check_outside_channels(topics: Iterable[OutsideConfig]) -> None:
     """Raise ValueError if the entries have too many channels, or give one channel twice."""
     names = collections.Counter(name for topic in topics for name in topic.channels)
     if len(names) > MAX_OUTSIDE_CHANNELS:

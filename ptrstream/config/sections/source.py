@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field, field_validator
 
 from ptrstream.config.fields import Location, Section, Text, between, fold_case
-from ptrstream.config.sections.mqtt import BrokerConfig
+from ptrstream.config.sections.broker import BrokerConfig
 
 _FirstFile = Annotated[Literal["oldest", "newest"], BeforeValidator(fold_case)]
 

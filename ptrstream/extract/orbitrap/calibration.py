@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ptrstream.config.sections.orbitrap import OrbitrapConfig
+from ptrstream.config.sections.extraction import OrbitrapConfig
 from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks, nearest
 from ptrstream.model import NO_FLAGS, Flag, Floats
 

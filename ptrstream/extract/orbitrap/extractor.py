@@ -91,7 +91,7 @@ class SparseExtractor:
             self._range_mz = min(self._range_mz[0], float(mz[0])), max(self._range_mz[1], float(mz[-1]))
         flags |= self._update_resolution(spectrum, mz, intensity)
         found = find_peaks(
-            mz, intensity, self._resolution, centroided=spectrum.centroided, near=self.series.near
+            mz, intensity, self._resolution, centroided=spectrum.centroided, near=self.listed_ions.fit_near_mz
         )
         noise_by_mz = noise_levels(found, self._settings.noise_percentile)
         if noise_by_mz.mz.size:
@@ -116,8 +116,8 @@ class SparseExtractor:
         mean = mean_peaks(plotted.total)
         noise_by_mz = noise_levels(mean, self._settings.noise_percentile)
         kept = denoise(mean, noise_by_mz, self._settings.noise)
-        heights, _, ion_flags = self.series.read(kept, plotted.error, self._resolution, self._range_mz)
-        edges, centres = self.series.search_windows(kept)
+        heights, _, ion_flags = self.listed_ions.read(kept, plotted.error, self._resolution, self._range_mz)
+        edges, centres = self.listed_ions.search_windows(kept)
         listed = slice(len(self.basis.peaks))
         return PointView(
             time_ns=plotted.time_ns,
@@ -128,10 +128,10 @@ class SparseExtractor:
             profile=plotted.profile if plotted.profile and plotted.profile[0].any() else None,
             threshold=(noise_by_mz.mz, noise_by_mz.discriminator),
             peaks=self.basis.peaks,
-            mz=self.series.mz[listed],
+            mz=self.listed_ions.mz[listed],
             edges=edges[:, listed],
             centre=centres[listed],
-            fwhm=fwhm_mz(self.series.mz[listed], self._resolution),
+            fwhm=fwhm_mz(self.listed_ions.mz[listed], self._resolution),
             height=heights[listed],
             ion_flags=ion_flags[listed],
         )
@@ -148,7 +148,7 @@ class SparseExtractor:
                 self._set_basis(
                     dataclasses.replace(self.basis, reagents=tuple(Reagent(mz, 1.0) for mz in found))
                 )
-        heights, errors, ion_flags = self.series.read(
+        heights, errors, ion_flags = self.listed_ions.read(
             self.last_peaks, average.error, self._resolution, self._range_mz
         )
         if not mean.mz.size:
@@ -183,7 +183,7 @@ class SparseExtractor:
     def _set_basis(self, basis: Basis) -> None:
         self.basis = basis
         targets = (*basis.peaks, *(Peak("", reagent.mz) for reagent in basis.reagents))
-        self.series = ListedIonReader(targets, self._polarity, self._settings.tolerance_ppm)
+        self.listed_ions = ListedIonReader(targets, self._polarity, self._settings.tolerance_ppm)
 
     def _update_resolution(self, spectrum: Spectrum, mz: Floats, intensity: Floats) -> Flag:
         """Take the resolution from the config, else from the profile, else from the file, else assume it."""

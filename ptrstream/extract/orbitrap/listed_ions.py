@@ -46,7 +46,7 @@ class ListedIonReader:
             elif ion is None and (rounding := rounding_mz(peak.mz)):
                 reach = rounding + 1e-6 * tolerance_ppm * peak.mz
                 self._windows.append((row, peak.mz - reach, peak.mz + reach, False))
-        self.near = np.unique(self.mz[~self._other_polarity])
+        self.fit_near_mz = np.unique(self.mz[~self._other_polarity])
         """The m/z values, rising, near which overlapping peaks are fitted."""
 
     def search_windows(self, peaks: SparsePeaks) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ import numpy as np
 from ptrstream.chem.isotopes import isotopologues
 from ptrstream.extract.orbitrap.peak_shape import fwhm_mz
 from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks, match, nearest
-from ptrstream.extract.unlisted.log import MOST_IN_EVENT, UnlistedIon, UnlistedLog
+from ptrstream.extract.unlisted.log import MAX_IONS_PER_EVENT, UnlistedIon, UnlistedLog
 from ptrstream.extract.unlisted.residual_fit import ResidualPeak
 from ptrstream.model import Event, Flag, Floats, Signals, signal_unit
 
@@ -50,7 +50,7 @@ class SparseUnlistedSearch:
             width = fwhm_mz(clear.mz, signals.instrument["resolution"])
             known = self._known_mz(signals)
             new = match(self._previous_peaks, clear.mz, tolerance_ppm) >= 0
-            new &= (np.abs(known[nearest(known, clear.mz)] - clear.mz) > width) & ~self._log.was_told(
+            new &= (np.abs(known[nearest(known, clear.mz)] - clear.mz) > width) & ~self._log.was_reported(
                 clear.mz, width
             )
             for step, share in _ISOTOPE_STEPS:
@@ -64,7 +64,7 @@ class SparseUnlistedSearch:
                     peak = ResidualPeak(mz, fwhm, tolerance_ppm, height, height / error, None, 0.0)
                     ions.append(UnlistedIon(peak, height, "", None))
             ions.sort(key=lambda ion: -ion.cps)
-            self._log.add_steady(ions[:MOST_IN_EVENT], len(ions[MOST_IN_EVENT:]))
+            self._log.add_steady(ions[:MAX_IONS_PER_EVENT], len(ions[MAX_IONS_PER_EVENT:]))
             self._previous_peaks = clear
         return tuple(self._log.events(signals.time_ns, signals.duration_s, polarity))
 

@@ -21,7 +21,7 @@ from ptrstream._support.compiling import inlined_kernel, kernel
 from ptrstream.extract.tof._kernels.baseline import sum_node, sum_node_below
 from ptrstream.extract.tof.counts import BLOCK, MISSING, BadSampleMask, CorrectedSpectrum, any_bad
 from ptrstream.extract.tof.dead_time import correct_even_level
-from ptrstream.extract.tof.peaks.finder import GRID
+from ptrstream.extract.tof.peaks.finder import WIDTH_GRID_STEP
 from ptrstream.model import Floats, Ints, Mask, MassAxis
 
 # A block is peak-free if it lies this far from every peak.
@@ -76,11 +76,11 @@ def find_peak_free_regions(
     Args:
         bad_bits: (blocks,) the bad-sample mask of a sum of spectra.
         axis: the mass axis of that sum.
-        fwhm_grid: the peak width in samples, with one value for each `GRID` samples.
+        fwhm_grid: the peak width in samples, with one value for each `WIDTH_GRID_STEP` samples.
         peaks: (peaks,) the positions to keep away from, in samples, in any order.
     """
     blocks = np.arange(bad_bits.size)
-    fwhm = fwhm_grid[blocks * BLOCK // GRID]
+    fwhm = fwhm_grid[blocks * BLOCK // WIDTH_GRID_STEP]
     highest_mz = min(float(axis.mz(float(blocks.size * BLOCK))), blocks.size)
     nominal = axis.index(np.arange(1.0, highest_mz + 1.0) * _MASS_PER_NOMINAL_MASS)
 
@@ -143,7 +143,7 @@ def measure_baseline(
         variance_to_mean: of the baseline. It is 1 for counted ions.
         loss_per_count: see `dead_time.loss_per_count`. It is 0 if the block sums need no correction.
     """
-    block_sums, bad_bits, node_start = spectrum.block_sums, spectrum.marks, regions.node_start
+    block_sums, bad_bits, node_start = spectrum.block_sums, spectrum.bad_bits, regions.node_start
     edges = _edges_in_blocks(regions.low, regions.high, a, b, block_sums.size)
     has_bad_blocks, lowest_limit = any_bad(bad_bits), outlier_limit(0.0, variance_to_mean)
     nodes, found = node_start.size - 1, 0

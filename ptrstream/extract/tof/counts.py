@@ -40,9 +40,9 @@ class RawSpectrum(NamedTuple):
     """Ions per recorded unit."""
     extractions: float
     """The number of extractions that were summed. It is 0 where there is no dead time to correct."""
-    dead: int
+    dead_samples: int
     """The non-extending dead time, in samples."""
-    extending: int
+    extending_samples: int
     """The extending dead time, in samples."""
     is_corrected: NDArray[np.uint8]
     """(blocks,) 1 for each block that has been written to `CorrectedSpectrum.ions`."""
@@ -59,9 +59,9 @@ class CorrectedSpectrum(NamedTuple):
     """(samples,) corrected for dead time."""
     block_sums: Singles
     """(blocks,) the ions in each block. For a single spectrum they are not corrected for dead time."""
-    boost: Singles
+    dead_time_factors: Singles
     """(blocks,) the dead-time correction factor: corrected ions over recorded counts."""
-    marks: BadSampleMask
+    bad_bits: BadSampleMask
 
     @classmethod
     def empty(cls, length: int) -> CorrectedSpectrum:

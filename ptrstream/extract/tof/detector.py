@@ -32,7 +32,7 @@ _FULL_UINT16 = np.iinfo(np.uint16).max
 class Detector:
     """Knows the kind of detector and its dead times, and holds the arrays of the current spectrum."""
 
-    SCRATCH = ("counts", "_is_corrected")
+    SCRATCH = ("corrected", "_is_corrected")
 
     def __init__(self, config: Config, first: Spectrum) -> None:
         setup, instrument = first.setup, config.instrument
@@ -57,7 +57,7 @@ class Detector:
                 "of extractions; set instrument.sample_interval_ns and instrument.extractions"
             )
         self._unrecorded = mask_unrecorded(first.samples.size, setup.recorded)
-        self.counts = CorrectedSpectrum.empty(first.samples.size)
+        self.corrected = CorrectedSpectrum.empty(first.samples.size)
         """The current spectrum. The next call of `record` overwrites it."""
         self._is_corrected = np.zeros_like(self._unrecorded)
 
@@ -72,19 +72,19 @@ class Detector:
         Returns:
             The spectrum in the form that kernels take, and the flags that concern all of it.
         """
-        corrected, flags, scale = self.counts, self._flags, float(spectrum.ions_per_unit)
+        corrected, flags, scale = self.corrected, self._flags, float(spectrum.ions_per_unit)
         samples = as_kernel_samples(spectrum.samples, corrected.ions.size)
         total = _reset_and_sum_blocks(
             samples,
             scale,
             corrected.block_sums,
-            corrected.marks,
+            corrected.bad_bits,
             self._unrecorded,
             self._is_corrected,
             add_to,
         )
         if spectrum.samples.dtype == np.uint16:
-            corrected.marks[np.flatnonzero(samples == _FULL_UINT16) // BLOCK] |= SATURATED
+            corrected.bad_bits[np.flatnonzero(samples == _FULL_UINT16) // BLOCK] |= SATURATED
         if not total < LARGEST_TOTAL_IONS:  # This is also true for NaN.
             samples = self._without_bad_blocks(samples)
             flags |= Flag.BAD_SAMPLES
@@ -99,11 +99,11 @@ class Detector:
 
     def correct_all(self, raw: RawSpectrum) -> None:
         """Correct every sample of the current spectrum for dead time."""
-        correct_all(raw, self.counts)
+        correct_all(raw, self.corrected)
 
     def _without_bad_blocks(self, samples: Singles) -> Singles:
         """Mask the blocks whose sum is NaN or far too large, and return the samples with zeros there."""
-        _, block_sums, _, bad_bits = self.counts
+        _, block_sums, _, bad_bits = self.corrected
         bad = ~(np.abs(block_sums) < LARGEST_TOTAL_IONS / block_sums.size)
         block_sums[bad] = 0.0
         bad_bits[bad] |= MISSING

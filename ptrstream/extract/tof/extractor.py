@@ -112,13 +112,13 @@ class TofExtractor:
 
     def view(self, peaks: tuple[Peak, ...]) -> SpectrumView | None:
         """Return the last spectrum for drawing. `peaks` are those that this extractor was made with."""
-        last, corrected = self._last, self._detector.counts
+        last, corrected = self._last, self._detector.corrected
         if not (last and last.intact[0] and self._model and self._windows):
             return None
-        block_sums, bad_bits = corrected.block_sums.copy(), corrected.marks.copy()
+        block_sums, bad_bits = corrected.block_sums.copy(), corrected.bad_bits.copy()
         return SpectrumView(last, peaks, self._pattern, self._model, self._windows, block_sums, bad_bits)
 
-    def learnt(self) -> tuple[IonPattern, PeakModel, Windows, float] | None:
+    def fitted(self) -> tuple[IonPattern, PeakModel, Windows, float] | None:
         """Return the listed ions, the peak model, the windows and the variance-to-mean ratio, once fitted."""
         if self._model and self._windows:
             return self._pattern, self._model, self._windows, self._variance_to_mean
@@ -127,14 +127,14 @@ class TofExtractor:
     def last_spectrum(self) -> tuple[RawSpectrum, CorrectedSpectrum, MassAxis]:
         """Return the last spectrum, which must have had an axis. The next one overwrites its arrays."""
         assert self._last
-        return self._last.raw, self._detector.counts, self._last.centre_axis
+        return self._last.raw, self._detector.corrected, self._last.centre_axis
 
     def _follow_axis(self, raw: RawSpectrum, spectrum: Spectrum) -> TrackedAxis | None:
         """Return the axis of this spectrum, or None if there are no calibrants or they are lost."""
         if self._tracker is None:
             return None
         tracked = self._tracker.follow(
-            raw, self._detector.counts, spectrum.duration_s, self._variance_to_mean
+            raw, self._detector.corrected, spectrum.duration_s, self._variance_to_mean
         )
         if (tracked is None) != self._axis_is_lost:
             # Spectra with and without a known axis cannot be aligned with each other.
@@ -152,7 +152,7 @@ class TofExtractor:
     def _add_to_sum(self, raw: RawSpectrum, tracked: TrackedAxis | None) -> None:
         # Relative to its flight time, a peak is half as wide as it is relative to its m/z.
         tolerance = _BATCH_SPAN_FWHM * 0.5 / self._resolution
-        self._sum.add(raw, self._detector.counts, tracked.axis if tracked else None, tolerance)
+        self._sum.add(raw, self._detector.corrected, tracked.axis if tracked else None, tolerance)
 
     def _needs_stored_axis(self, spectrum: Spectrum) -> bool:
         """Return whether the stored axis has changed, and there are no calibrants to give a better one."""
@@ -162,7 +162,7 @@ class TofExtractor:
         if self._detector.counts_ions:
             return
         self._detector.correct_all(raw)
-        if (measured := measure_variance_to_mean(self._detector.counts)) is None:
+        if (measured := measure_variance_to_mean(self._detector.corrected)) is None:
             return
         if self._detector.scale_known:
             measured = max(measured, 1.0)
@@ -181,7 +181,7 @@ class TofExtractor:
             self._pattern,
             self._library,
             self._variance_to_mean,
-            dead=raw.dead,
+            dead_samples=raw.dead_samples,
             width=earlier.width if earlier and tracked and not earlier.shape.assumed else None,
             tracked=self._sum.axis if tracked else None,
             hints=[axis for axis in (held_axis, self._stored_axis) if axis],
@@ -209,7 +209,7 @@ class TofExtractor:
         self._sum.axis = axis
         if tracked is None:
             self._tracker = AxisTracker(model.calibrants, axis, None)
-            corrected = self._detector.counts
+            corrected = self._detector.corrected
             tracked = self._tracker.follow(raw, corrected, spectrum.duration_s, self._variance_to_mean)
             self._axis_is_lost = tracked is None
             return tracked
@@ -228,7 +228,10 @@ class TofExtractor:
         ):
             # A sum that has only just restarted gives a worse width and shape than the one before it.
             model = dataclasses.replace(
-                earlier, axis=model.axis, calibrants=model.calibrants, gaps=model.gaps
+                earlier,
+                axis=model.axis,
+                calibrants=model.calibrants,
+                peak_free_regions=model.peak_free_regions,
             )
         else:
             self._ions_behind_shape = self._sum.ions
@@ -260,7 +263,15 @@ class TofExtractor:
             in_peaks = min(in_baseline, _LARGEST_ADC_VARIANCE_TO_MEAN)
         a, b, duration_s = float(axis.a), float(axis.b), float(spectrum.duration_s)
         cps, cps_err, ion_flags = integrate(
-            raw, self._detector.counts, model.gaps, windows, a, b, in_baseline, in_peaks, duration_s
+            raw,
+            self._detector.corrected,
+            model.peak_free_regions,
+            windows,
+            a,
+            b,
+            in_baseline,
+            in_peaks,
+            duration_s,
         )
 
         reported_axis = axis

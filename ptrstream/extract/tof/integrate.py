@@ -98,7 +98,7 @@ def integrate(
         (one standard deviation), and the flags. An ion without a window or without data has NaN.
     """
     # 1. Measure w and its variance.
-    loss = loss_per_count(raw.dead, raw.extractions)
+    loss = loss_per_count(raw.dead_samples, raw.extractions)
     baseline = measure_baseline(corrected, regions, a, b, baseline_variance_to_mean, loss)
     net, net_variance, bad_bits = sum_windows(raw, corrected, baseline, windows.low, windows.high, a, b)
     window_flags = np.empty(net.size, np.uint32)

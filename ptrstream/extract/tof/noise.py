@@ -30,10 +30,10 @@ _OUTLIER_FACTOR, _OUTLIER_QUANTILE = 20.0, 0.7
 
 def measure_variance_to_mean(spectrum: CorrectedSpectrum) -> float | None:
     """Return the ratio for a spectrum that is wholly corrected, or None if it has too little baseline."""
-    pairs = spectrum.marks.size // 2
+    pairs = spectrum.bad_bits.size // 2
     ions = spectrum.ions[: 2 * pairs * BLOCK].reshape(-1, 2, BLOCK)
     chosen = np.arange(1, pairs - 1, max(math.ceil(pairs / _MOST_PAIRS), 1))
-    chosen = chosen[spectrum.marks[: 2 * pairs].reshape(-1, 2)[chosen].max(axis=1, initial=0) == 0]
+    chosen = chosen[spectrum.bad_bits[: 2 * pairs].reshape(-1, 2)[chosen].max(axis=1, initial=0) == 0]
     before, totals, after = (np.abs(ions[chosen + k]).sum(axis=(1, 2), dtype=np.float64) for k in (-1, 0, 1))
     usable = totals > 0
     if usable.sum() >= _LEAST_PAIRS_FOR_FLANK_TEST:

@@ -33,10 +33,10 @@ class RunningSum:
     def __init__(self, length: int) -> None:
         self._sum = CorrectedSpectrum.empty(length)
         self._batch = np.zeros(self._sum.ions.size, np.float32)
-        self._batch_bad_bits = np.zeros_like(self._sum.marks)
+        self._batch_bad_bits = np.zeros_like(self._sum.bad_bits)
         # A block stays bad until `fade` has been called twice.
-        self._bad_bits_since_fade = np.zeros_like(self._sum.marks)
-        self._bad_bits_before_fade = np.zeros_like(self._sum.marks)
+        self._bad_bits_since_fade = np.zeros_like(self._sum.bad_bits)
+        self._bad_bits_before_fade = np.zeros_like(self._sum.bad_bits)
         self.axis: MassAxis | None = None
         """The axis of the sum. It is None while spectra are added without one."""
         self.ions = 0.0
@@ -78,7 +78,7 @@ class RunningSum:
         """Add spectra that the caller has summed on one axis, which must have the exponent of the sum."""
         self.axis = self.axis or axis
         scale, offset = index_transform(self.axis, axis)
-        add_shifted(self._sum.ions, self._bad_bits_since_fade, batch.ions, batch.marks, scale, offset)
+        add_shifted(self._sum.ions, self._bad_bits_since_fade, batch.ions, batch.bad_bits, scale, offset)
 
     @property
     def samples(self) -> Singles:
@@ -89,7 +89,7 @@ class RunningSum:
         """Return the whole sum. It is not a copy, so it changes with the next spectrum."""
         self._shift_batch_into_sum()
         sum_blocks(self._sum.ions, 1.0, self._sum.block_sums)
-        np.bitwise_or(self._bad_bits_before_fade, self._bad_bits_since_fade, out=self._sum.marks)
+        np.bitwise_or(self._bad_bits_before_fade, self._bad_bits_since_fade, out=self._sum.bad_bits)
         return self._sum
 
     def fade(self) -> None:
@@ -134,7 +134,7 @@ def _add_to_batch(
 ) -> float:
     """Add a spectrum and its bad-sample mask, and return its ions before the dead-time correction."""
     add_corrected(raw, corrected, batch)
-    bad_bits = corrected.marks
+    bad_bits = corrected.bad_bits
     for block in range(bad_bits.size):
         batch_bad_bits[block] |= bad_bits[block]
     return absolute_sum(corrected.block_sums)

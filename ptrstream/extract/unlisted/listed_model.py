@@ -16,7 +16,7 @@ from ptrstream._support.compiling import first_at_least, inlined_kernel, kernel
 from ptrstream.extract.ion_pattern import IonPattern
 from ptrstream.extract.tof.counts import MISSING, CorrectedSpectrum, RawSpectrum
 from ptrstream.extract.tof.integrate import integrate
-from ptrstream.extract.tof.peaks.finder import GRID
+from ptrstream.extract.tof.peaks.finder import WIDTH_GRID_STEP
 from ptrstream.extract.tof.peaks.model import PeakModel
 from ptrstream.extract.tof.peaks.shape import KNOTS
 from ptrstream.extract.tof.windows import Windows
@@ -61,10 +61,10 @@ def subtract_listed_ions(
     # The kernels are compiled for read-only samples. Writable ones would compile them a second time.
     samples.flags.writeable = False
     # This says that dead time is corrected already. In a duration of 1 s, the count rates are ions.
-    raw = RawSpectrum(samples, 1.0, 0.0, 0, 0, np.ones_like(spectrum.marks))
-    areas = integrate(raw, spectrum, peak_model.gaps, windows, a, b, variance_to_mean, variance_to_mean, 1.0)[
-        0
-    ]
+    raw = RawSpectrum(samples, 1.0, 0.0, 0, 0, np.ones_like(spectrum.bad_bits))
+    areas = integrate(
+        raw, spectrum, peak_model.peak_free_regions, windows, a, b, variance_to_mean, variance_to_mean, 1.0
+    )[0]
     areas[windows.peak[windows.band.shape[0] :]] = np.nan
     model, residual = np.empty_like(spectrum.ions), np.empty_like(spectrum.ions)
     _draw_and_subtract(
@@ -79,7 +79,7 @@ def subtract_listed_ions(
         model,
         residual,
     )
-    drawn = spectrum._replace(ions=model, marks=spectrum.marks & np.uint8(MISSING))
+    drawn = spectrum._replace(ions=model, bad_bits=spectrum.bad_bits & np.uint8(MISSING))
     return areas, drawn, spectrum._replace(ions=residual)
 
 
@@ -127,7 +127,7 @@ def _draw_and_subtract(
 @inlined_kernel
 def _fwhm_at(fwhm_grid: Floats, position: float) -> float:
     """Interpolate the grid of widths."""
-    at = min(max(position / GRID - 0.5, 0.0), fwhm_grid.size - 1.0)
+    at = min(max(position / WIDTH_GRID_STEP - 0.5, 0.0), fwhm_grid.size - 1.0)
     k = int(at)
     return float(fwhm_grid[k] + (at - k) * (fwhm_grid[min(k + 1, fwhm_grid.size - 1)] - fwhm_grid[k]))
 

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ptrstream.chem.candidates import candidates
+from ptrstream.chem.candidates.search import candidates
 from ptrstream.extract.unlisted.residual_fit import ResidualPeak
 from ptrstream.extract.unlisted.residual_peaks import SAME_PEAK_FWHM, distance_to_nearest
 from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Event, Floats, Mask
 
-TYPE = "unlisted_ions"
-MOST_IN_EVENT = 10
+EVENT_TYPE = "unlisted_ions"
+MAX_IONS_PER_EVENT = 10
 
 _MAX_FORMULAS = 4
 _IONS_IN_MESSAGE = 3
@@ -66,7 +66,7 @@ class UnlistedLog:
         is_paused = self._clock_s < self._steady_paused_until_s
         return not is_paused and len(self._reported_mz) < _MAX_REPORTED_FOR_STEADY
 
-    def was_told(self, mz: Floats, fwhm_mz: Floats) -> Mask:
+    def was_reported(self, mz: Floats, fwhm_mz: Floats) -> Mask:
         """Return which of these peaks have been reported already."""
         return distance_to_nearest(mz, np.array(self._reported_mz)) < _SAME_ION_FWHM * fwhm_mz
 
@@ -75,14 +75,14 @@ class UnlistedLog:
         threshold_cps = self._threshold_cps if self._clock_s < self._threshold_until_s else 0.0
         self._risen_have_waited = bool(self._risen)
         ions = self._new_and_distinct([*self._risen, *(ion for ion in ions if ion.cps > threshold_cps)])
-        self._risen = ions[:MOST_IN_EVENT]
+        self._risen = ions[:MAX_IONS_PER_EVENT]
         left_out += len(ions) - len(self._risen)
         self._risen_left_out = max(self._risen_left_out, left_out) if ions else 0
 
     def add_steady(self, ions: Sequence[UnlistedIon], left_out: int) -> None:
         """Add what the steady sum gave. `left_out` counts the further peaks that were not fitted."""
         ions = [ion for ion in self._new_and_distinct(ions) if not _is_among(ion, self._risen)]
-        self._steady = ions[:MOST_IN_EVENT]
+        self._steady = ions[:MAX_IONS_PER_EVENT]
         self._steady_left_out = left_out + len(ions) - len(self._steady)
 
     def events(self, time_ns: int, duration_s: float, polarity: int, *, last: bool = False) -> list[Event]:
@@ -110,7 +110,7 @@ class UnlistedLog:
         """Return the most significant measurement of each ion that was not reported yet, strongest first."""
         kept: list[UnlistedIon] = []
         for ion in sorted(ions, key=lambda ion: -ion.peak.sigmas):
-            is_old = self.was_told(np.array([ion.peak.mz]), np.array([ion.peak.fwhm_mz]))[0]
+            is_old = self.was_reported(np.array([ion.peak.mz]), np.array([ion.peak.fwhm_mz]))[0]
             if not (is_old or _is_among(ion, kept)):
                 kept.append(ion)
         return sorted(kept, key=lambda ion: -ion.cps)
@@ -122,7 +122,7 @@ class UnlistedLog:
         message += ", ".join(_describe(entry, self._unit) for entry in entries[:_IONS_IN_MESSAGE])
         if more := len(entries[_IONS_IN_MESSAGE:]) + left_out:
             message += f" and about {more} more" if left_out else f" and {more} more"
-        return Event(TYPE, time_ns, message, {"ions": entries, "more": left_out})
+        return Event(EVENT_TYPE, time_ns, message, {"ions": entries, "more": left_out})
 
 
 def _is_among(ion: UnlistedIon, others: Sequence[UnlistedIon]) -> bool:

@@ -37,11 +37,11 @@ class SpectrumMonitor:
         self._search, self._short_sum, self._steady_search_waits = None, ShortSum(), False
 
     @property
-    def open_sum(self) -> Singles:
+    def short_sum_ions(self) -> Singles:
         """The array that `TofExtractor.extract` must add each spectrum to, before the monitor gets it."""
         return self._short_sum.ions
 
-    def take(
+    def add_spectrum(
         self, extractor: TofExtractor, spectrum: Spectrum, rates: Rates, peaks: Sequence[Peak], unlisted: bool
     ) -> tuple[tuple[Event, ...], SearchTask | None]:
         """Add the spectrum that `extractor` has just turned into `rates`.
@@ -55,7 +55,7 @@ class SpectrumMonitor:
             neither the extractor nor the spectrum, so it can run later.
         """
         time_ns, duration_s, polarity = spectrum.time_ns, float(spectrum.duration_s), spectrum.setup.polarity
-        if (fitted := extractor.learnt()) is None:
+        if (fitted := extractor.fitted()) is None:
             self._short_sum.remove(spectrum)
             return (), None
         extraction = ExtractionModel(*fitted)

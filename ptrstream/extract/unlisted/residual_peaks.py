@@ -110,7 +110,7 @@ def find_residual_peaks(
     # The baseline steps up behind a strong peak, and the peak-free regions are too far apart to follow it.
     # So the lower median of each side counts too.
     local = np.maximum(*(np.sort(rest[:, side], axis=1)[:, 2] for side in _SIDES))
-    measured = baseline_at(centre, spectrum, peak_model.gaps, axis, variance_to_mean) * fwhm
+    measured = baseline_at(centre, spectrum, peak_model.peak_free_regions, axis, variance_to_mean) * fwhm
     baseline = np.maximum(np.maximum(local, measured), 0.0)
     ions, background = rest[:, _OWN_BIN] - baseline, listed[:, _OWN_BIN] + baseline
     allowance = (
@@ -211,9 +211,9 @@ def _source_mz() -> Floats:
 def _largest_echo(spectrum: CorrectedSpectrum, axis: MassAxis, centre: Floats) -> Floats:
     """Return the most ions that an echo of a larger peak can put at each centre."""
     ends = axis.index(axis.mz(centre)[:, None] + [-_ECHO_REACH_MZ, _ECHO_REACH_MZ])
-    blocks = np.clip(ends // BLOCK, 0, spectrum.marks.size - 1).astype(np.int64)
+    blocks = np.clip(ends // BLOCK, 0, spectrum.bad_bits.size - 1).astype(np.int64)
     # A saturated peak may be of any size.
-    sums = np.where(spectrum.marks & SATURATED != 0, np.inf, spectrum.block_sums)
+    sums = np.where(spectrum.bad_bits & SATURATED != 0, np.inf, spectrum.block_sums)
     return np.asarray(_ECHO_SHARE * np.maximum.reduceat(sums, blocks.ravel())[::2], np.float64)
 
 
@@ -223,7 +223,7 @@ def _largest_isotopologue(
     """Return the most ions that whatever lies 1 or 2 lower in m/z can put at each centre."""
     mz = axis.mz(centre)
     m1_share = _M1_SHARE + _M1_SHARE_PER_MZ * mz
-    saturated = (np.flatnonzero(spectrum.marks & SATURATED != 0) + 0.5) * BLOCK
+    saturated = (np.flatnonzero(spectrum.bad_bits & SATURATED != 0) + 0.5) * BLOCK
     largest = np.zeros(centre.size)
     for step_mz, share in ((_M1_STEP_MZ, m1_share), (_M2_STEP_MZ, _M2_SHARE + m1_share**2)):
         parent = axis.index(mz - step_mz)

@@ -18,7 +18,7 @@ from ptrstream._support.compiling import inlined_kernel, kernel
 from ptrstream.extract.tof._kernels.screen import sum_and_read_ahead
 from ptrstream.extract.tof._kernels.sums import sum_between
 from ptrstream.extract.tof.counts import CorrectedSpectrum, bad_bits_between
-from ptrstream.extract.tof.peaks.finder import GRID
+from ptrstream.extract.tof.peaks.finder import WIDTH_GRID_STEP
 from ptrstream.model import Floats, Ints, Singles
 
 _BIN_FWHM = 0.5
@@ -68,16 +68,16 @@ def find_risen_ranges(
     Returns:
         (ranges, 2) the first and the stop sample of each. The ranges rise and do not overlap.
     """
-    ions, bad_samples = short.ions, short.marks
+    ions, bad_samples = short.ions, short.bad_bits
     scale, offset = transform
     to_counts = 1.0 / variance_to_mean
     ranges = np.empty((ions.size // 8 + 1, 2), np.int64)
     count, last_seen, last_usual = 0, 0.0, 0.0
     for part in range(fwhm_grid.size):
         length = max(int(_BIN_FWHM * fwhm_grid[part] + 0.5), 1)
-        shift = math.floor((scale - 1.0) * (part + 0.5) * GRID + offset + 0.5)
+        shift = math.floor((scale - 1.0) * (part + 0.5) * WIDTH_GRID_STEP + offset + 0.5)
         start = max(start, -shift)
-        stop = min((part + 1) * GRID, ions.size - length, steady.size - length - shift)
+        stop = min((part + 1) * WIDTH_GRID_STEP, ions.size - length, steady.size - length - shift)
         while start < stop:
             usual = sum_and_read_ahead(steady, start + shift, start + shift + length) * (
                 time_ratio * to_counts

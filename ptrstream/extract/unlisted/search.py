@@ -19,7 +19,7 @@ from ptrstream.extract.tof._kernels.sums import sum_blocks
 from ptrstream.extract.tof.counts import CorrectedSpectrum
 from ptrstream.extract.tof.running_sum import RunningSum, index_transform
 from ptrstream.extract.unlisted.listed_model import ExtractionModel
-from ptrstream.extract.unlisted.log import MOST_IN_EVENT, UnlistedIon, UnlistedLog
+from ptrstream.extract.unlisted.log import MAX_IONS_PER_EVENT, UnlistedIon, UnlistedLog
 from ptrstream.extract.unlisted.residual_fit import ResidualPeak, fit_residual_peak
 from ptrstream.extract.unlisted.residual_peaks import (
     ResidualCandidates,
@@ -41,7 +41,7 @@ _RISE_FACTOR, _RISE_SIGMAS = 2.0, 5.0
 # The bins of the screen are not centred on the peaks, so it must let a little less pass.
 _SCREEN_SIGMAS = 4.7
 # A few more peaks are fitted than an event holds, as some fits fail.
-_MAX_FITS = MOST_IN_EVENT + 6
+_MAX_FITS = MAX_IONS_PER_EVENT + 6
 
 # A peak this far above another, and this share of it, is its 37Cl or 81Br form.
 _HALOGEN_STEP_MZ, _HALOGEN_TOLERANCE_MZ, _HALOGEN_TOLERANCE_FWHM = 1.9975, 0.0005, 0.25
@@ -69,7 +69,7 @@ class UnlistedPeakSearch:
     ) -> None:
         """Search a short sum for ions that have risen, then add it to the steady sum."""
         short, steady, axis = self._short, self._steady, closed.axis
-        short.marks[:] = closed.bad_samples
+        short.bad_bits[:] = closed.bad_samples
         sum_blocks(closed.raw.samples, 1.0, short.block_sums)
         correct_all(closed.raw, short)
         if steady.axis:
@@ -119,7 +119,7 @@ class UnlistedPeakSearch:
             return [], 0
         # From here on the sum counts as one that had no dead time, like the steady sum.
         sum_blocks(short.ions, 1.0, short.block_sums)
-        short.boost.fill(1.0)
+        short.dead_time_factors.fill(1.0)
         candidates = find_residual_peaks(short, axis, extraction, ranges)
         if not candidates.centre.size:
             return [], 0
@@ -144,7 +144,7 @@ def _fit_new_ions(
     """Fit the strongest `chosen` candidates that were not reported yet. Also return how many are left."""
     mz = candidates.axis.mz(candidates.centre)
     fwhm_mz = candidates.axis.mz(candidates.centre + candidates.fwhm) - mz
-    chosen = chosen[~log.was_told(mz[chosen], fwhm_mz[chosen])]
+    chosen = chosen[~log.was_reported(mz[chosen], fwhm_mz[chosen])]
     ions = []
     for which in chosen[:_MAX_FITS].tolist():
         peak = fit_residual_peak(candidates, which, extraction)

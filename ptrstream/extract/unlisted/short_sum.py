@@ -94,16 +94,21 @@ class ShortSum:
     ) -> None:
         """Keep the spectrum that the extractor has just added, or start the sum with it."""
         if self._ions is None or self._bad_samples is None:
-            self._ions, self._bad_samples = raw.samples * np.float32(raw.scale), corrected.marks.copy()
+            self._ions, self._bad_samples = raw.samples * np.float32(raw.scale), corrected.bad_bits.copy()
             low, high = width.fwhm(self._ions.size * np.array(_JUMP_CHECKED_AT) - axis.b).tolist()
             self._allowed_shift_samples = _JUMP_FWHM * low, _JUMP_FWHM * high
             self._start_ns = span_ns[0]
         else:
             _finish_adding(
-                self._ions, self._bad_samples, raw.samples, raw.scale, corrected.block_sums, corrected.marks
+                self._ions,
+                self._bad_samples,
+                raw.samples,
+                raw.scale,
+                corrected.block_sums,
+                corrected.bad_bits,
             )
         self._axes.append(axis)
-        self._dead_samples, self._end_ns = (raw.dead, raw.extending), span_ns[1]
+        self._dead_samples, self._end_ns = (raw.dead_samples, raw.extending_samples), span_ns[1]
         self._extractions += raw.extractions
         self._seconds += 1e-9 * (span_ns[1] - span_ns[0])
 

@@ -15,7 +15,6 @@ from ptrstream.formats.hdf5.channels import FileChannels
 from ptrstream.formats.hdf5.chunks import SampleReader, WriteState
 from ptrstream.formats.hdf5.per_spectrum import PerSpectrumDataset, WriteStates
 from ptrstream.formats.hdf5.setups import SetupSelector
-from ptrstream.formats.spectrum_file import row_ranges as row_ranges
 from ptrstream.model import (
     MAX_SAMPLES,
     NO_FLAGS,

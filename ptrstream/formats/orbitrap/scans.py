@@ -15,9 +15,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 from ptrstream.formats.output.plain_text import how_to_install
-from ptrstream.formats.readers import format_of
-from ptrstream.formats.spectrum_file import DamagedSpectrum as DamagedSpectrum
-from ptrstream.formats.spectrum_file import SpectrumFile, raise_if_damaged
+from ptrstream.formats.spectrum_file import DamagedSpectrum, SpectrumFile, raise_if_damaged
 from ptrstream.model import MAX_SAMPLES, NO_FLAGS, Flag, InputError, Setup, Spectrum
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -137,10 +135,6 @@ class ScanFile(SpectrumFile):
             mz=mz,
             centroided=scan.centroided,
         )
-
-
-def holds_scans(path: str | Path) -> bool:
-    return format_of(path).sparse
 
 
 def _check_not_empty(path: Path) -> None:

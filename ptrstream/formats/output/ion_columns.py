@@ -8,7 +8,7 @@ _SAME_ION_MZ = 0.005
 """Tables that were edited between files move a centre by less than this; isobars differ by more."""
 
 
-class IonColumns:
+class OutputIonColumns:
     """The ions that have a column so far. A known name with another m/z gets a new column."""
 
     def __init__(self) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ptrstream.formats.output.file import OutputFile
-from ptrstream.formats.output.ion_columns import IonColumns
+from ptrstream.formats.output.ion_columns import OutputIonColumns
 from ptrstream.formats.output.number_text import FLAG_BYTES, FLAG_NAMES, NUMBER_BYTES, put_cells
 from ptrstream.formats.output.plain_text import iso_time, one_line
 from ptrstream.model import ConfigError, Flag, Ints, Method, Origin, Quality, Result
@@ -36,7 +36,7 @@ class ResultCsv:
         self._file = file
         self._values = tuple(values)
         self._report = report
-        self._columns = IonColumns()
+        self._columns = OutputIonColumns()
         self._method: Method | None = None
         self._places: Ints | slice = slice(None)
         self._widths: list[tuple[int, int]] = []  # (first row, number of ions), each time it grows

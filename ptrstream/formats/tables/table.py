@@ -12,7 +12,7 @@ from ptrstream.config import Config
 from ptrstream.formats.tables.header import Heading, is_time, read_heading
 from ptrstream.formats.tables.numbers import is_ambiguous, proven_mark
 from ptrstream.formats.tables.text import DELIMITERS, split_line, table_lines
-from ptrstream.formats.tables.times import Clock, date_orders, is_stamp, needs_order, number_format
+from ptrstream.formats.tables.times import TimeStampReader, date_orders, is_stamp, needs_order, number_format
 from ptrstream.model import MAX_PEAKS, InputError
 
 MAX_COLUMNS = 6 * MAX_PEAKS
@@ -67,7 +67,7 @@ class TraceTable:
 
     def rows(self) -> Iterator[TableRow | BadLine]:
         """Read the file from its start, and yield each row below the header."""
-        clock, width = Clock(self._format, self._order, self._zone), len(self._header)
+        clock, width = TimeStampReader(self._format, self._order, self._zone), len(self._header)
         for line, cells in self._cells():
             if len(cells) < width or any(cells[width:]):
                 yield BadLine(line, f"has {len(cells)} cells, but the header has {width}")

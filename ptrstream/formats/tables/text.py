@@ -5,7 +5,7 @@ import re
 from collections.abc import Generator
 from pathlib import Path
 
-from ptrstream.config.text_file import marked_encoding
+from ptrstream.config.text_file import unicode_encoding
 from ptrstream.model import InputError
 
 MAX_LINE_CHARACTERS = 4_000_000
@@ -22,7 +22,7 @@ def table_lines(path: Path) -> Generator[tuple[int, str]]:
             head = raw.read(_HEAD_BYTES)
         if head.startswith(_NOT_TEXT):
             raise InputError(f"{path}: is a workbook or an archive; save the table as CSV")
-        encoding = marked_encoding(head) or "utf-8"
+        encoding = unicode_encoding(head) or "utf-8"
         with path.open(
             encoding=encoding, errors="surrogateescape" if encoding == "utf-8" else "replace"
         ) as file:

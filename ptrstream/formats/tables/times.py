@@ -73,7 +73,7 @@ def _date(text: str, order: str) -> datetime | None:
         return None
 
 
-class Clock:
+class TimeStampReader:
     """This reads the time stamps of one table, in the order of its rows."""
 
     def __init__(self, number_format: str | None, order: str, zone: tzinfo | None) -> None:

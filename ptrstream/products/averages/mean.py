@@ -10,8 +10,8 @@ from itertools import chain
 import numpy as np
 
 from ptrstream.model import Flag, Floats, Result, Singles
-from ptrstream.products.averages.normalisation import Divisor, Divisors, shared_error_factor
 from ptrstream.products.windows import Window
+from ptrstream.quantify.stored_normalisation import ReferenceSignal, StoredNormalisation, shared_error_factor
 
 NOT_AVERAGED = Flag.SETTLING | Flag.EXCLUDED
 """A spectrum with one of these flags is left out of averages."""
@@ -51,13 +51,13 @@ def average(results: Iterable[Result], *, independent: bool = False) -> Result |
     reagent = WeightedMean(len(first.reagent_cps))
     instrument, channels, residual = _Medians(), _Medians(), _Medians()
     flags, ion_flags, duration_s = 0, first.ion_flags.copy(), 0.0
-    divisors, no_divisor, spectra, smoothing_sum = Divisors(), Divisor(), 0, 0
+    normalisation, no_reference, spectra, smoothing_sum = StoredNormalisation(), ReferenceSignal(), 0, 0
     for result in chain([first], rest):
         weight = duration_weight(result)
         cps.add(result.cps, result.cps_err, weight)
-        divisor = no_divisor if independent else divisors.of(result)
-        spectra, smoothing_sum = spectra + 1, smoothing_sum + divisor.window
-        ppb.add(result.ppb, result.ppb_err, weight, divisor.share(result) if divisor.window > 1 else None)
+        reference = no_reference if independent else normalisation.of(result)
+        spectra, smoothing_sum = spectra + 1, smoothing_sum + reference.window
+        ppb.add(result.ppb, result.ppb_err, weight, reference.share(result) if reference.window > 1 else None)
         reagent.add(result.reagent_cps, result.reagent_cps_err, weight)
         instrument.add(result.instrument)
         channels.add(result.channels)

@@ -12,8 +12,8 @@ import numpy as np
 
 from ptrstream.model import Floats, Quality, Result, Singles
 from ptrstream.products.averages.mean import WeightedMean, average, duration_weight
-from ptrstream.products.averages.normalisation import Divisor, Divisors, shared_error_factor
 from ptrstream.products.windows import Window
+from ptrstream.quantify.stored_normalisation import ReferenceSignal, StoredNormalisation, shared_error_factor
 
 _AVERAGED_FIELDS = ("sensitivity", "accuracy", "background_ppb")
 """The fields of `Quality` that are averaged with the weights of ppb."""
@@ -31,7 +31,7 @@ class RatioOfMeans:
 
     def __init__(self, select: Callable[[Result], Result]) -> None:
         self._select = select
-        self._divisors = Divisors()
+        self._normalisation = StoredNormalisation()
 
     def __call__(self, window: Window) -> Result:
         """Average all results of `window`. Everything but ppb and the quality is as in `average`."""
@@ -43,7 +43,7 @@ class RatioOfMeans:
             for whole in window.results:
                 result = self._select(whole)
                 sums = sums or _RatioSums(result.ppb.size)
-                sums.add(result, self._divisors.of(whole))
+                sums.add(result, self._normalisation.of(whole))
                 yield result
 
         mean = average(selected_results(), independent=True)
@@ -64,13 +64,13 @@ class _RatioSums:
         self._sums = {name: np.zeros(ions) for name in (*_AVERAGED_FIELDS, *_DETECTION_LIMITS)}
         self._origin = np.zeros(ions, np.uint8)
 
-    def add(self, result: Result, divisor: Divisor) -> None:
+    def add(self, result: Result, reference: ReferenceSignal) -> None:
         if result.quality is not self._quality:
             self._add_quality()
             self._quality = result.quality
-        shared = divisor.share(result) if divisor.window > 1 else None
-        self._ppb.add(result.ppb, result.ppb_err, divisor.cps * duration_weight(result), shared)
-        self._smoothing_sum += divisor.window
+        shared = reference.share(result) if reference.window > 1 else None
+        self._ppb.add(result.ppb, result.ppb_err, reference.cps * duration_weight(result), shared)
+        self._smoothing_sum += reference.window
         self._spectra += 1
 
     def ppb(self) -> tuple[Singles, Singles]:

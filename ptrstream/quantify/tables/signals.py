@@ -12,12 +12,12 @@ import numpy as np
 from ptrstream._support.channel_names import match_channel
 from ptrstream.config import Config
 from ptrstream.config.sections.modes import AMBIENT, MARK_PREFIX, mode_name
+from ptrstream.extract.chemistry_switch import ChemistrySwitch
 from ptrstream.formats.peak_lists.peaks import MAX_NAME_LENGTH, clean_name
 from ptrstream.formats.tables.header import Heading
 from ptrstream.formats.tables.numbers import read_cells
 from ptrstream.formats.tables.table import BadLine, TableRow, TraceTable
 from ptrstream.model import MAX_CHANNELS, NO_FLAGS, Basis, Flag, Floats, InputError, Peak, Signals
-from ptrstream.quantify.chemistry_switch import ChemistrySwitch
 from ptrstream.quantify.tables.layout import TableLayout, match_columns
 
 # The quantify stage decides these anew.

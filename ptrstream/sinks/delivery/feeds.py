@@ -7,9 +7,9 @@ from ptrstream.model import Event, Method, Result
 from ptrstream.products.windows import Window, period_at
 from ptrstream.sinks.delivery.protocol import Batch, Feed
 from ptrstream.store.database import StoreError
-from ptrstream.store.delivery import EVENTS, RESULTS
-from ptrstream.store.delivery_record import DeliveryRecord, Span
-from ptrstream.store.delivery_spans import begins_period, window_around
+from ptrstream.store.delivery.progress import EVENTS, RESULTS
+from ptrstream.store.delivery.record import DeliveryRecord, Span
+from ptrstream.store.delivery.spans import begins_period, window_around
 
 _MAX_BATCH_ROWS = 1_000
 """Without this limit, small rows would keep current values waiting while a whole backlog is read."""

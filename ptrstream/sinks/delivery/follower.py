@@ -15,9 +15,9 @@ from ptrstream.sinks.delivery.reports import SinkReports
 from ptrstream.sinks.delivery.task import Answer, RecordEvent, wait_for_event
 from ptrstream.sinks.delivery.worker import SinkWorker
 from ptrstream.store.database import StoreError, StoreUnwritable
-from ptrstream.store.delivery import EVENTS
-from ptrstream.store.delivery_record import Span
-from ptrstream.store.delivery_spans import times_of
+from ptrstream.store.delivery.progress import EVENTS
+from ptrstream.store.delivery.record import Span
+from ptrstream.store.delivery.spans import times_of
 
 _IDLE_CHECK_S = 1.0
 """Seconds between checks of the store, if nobody calls `wake`."""
@@ -159,7 +159,7 @@ class Follower:
             # The head does not move, so the whole group is sent, or set aside, once it is complete.
             batch = await worker.call(worker.batch, feed, unfinished)
             await self._send_while_progressing(batch)
-            await worker.call(worker.delivery.show, feed.log, head, unfinished.last, feed.period_ns)
+            await worker.call(worker.delivery.set_head, feed.log, head, unfinished.last, feed.period_ns)
             await self._report_answer(worker, feed, batch)
 
     async def _send_while_progressing(self, batch: Batch) -> None:
@@ -216,7 +216,7 @@ class Follower:
         self._newest_backlog_first = not self._newest_backlog_first
         # Events are the last feed, but go first here: they are few, and they explain the rest.
         for feed in reversed(worker.feeds):
-            if unsent := worker.delivery.owed(feed.log, newest=self._newest_backlog_first):
+            if unsent := worker.delivery.backlog_span(feed.log, newest=self._newest_backlog_first):
                 return feed, worker.batch(feed, unsent)
         return None
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from ptrstream.store.delivery_record import DeliveryRecord, Span
+from ptrstream.store.delivery.record import DeliveryRecord, Span
 
 _USUAL_BATCH_BYTES = 100_000
 

@@ -9,8 +9,8 @@ from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import InputError
 from ptrstream.sinks.delivery.protocol import Batch, Feed, Sink, Unavailable
 from ptrstream.sinks.delivery.worker import SinkWorker
-from ptrstream.store.delivery_record import Span
-from ptrstream.store.delivery_spans import first_span_during, times_of
+from ptrstream.store.delivery.record import Span
+from ptrstream.store.delivery.spans import first_span_during, times_of
 
 _TRIES = 6
 """After this many tries in a row without progress, the sink counts as down."""

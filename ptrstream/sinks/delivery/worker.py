@@ -9,7 +9,7 @@ from typing import TypeVar
 from ptrstream._support.retry import Backoff
 from ptrstream.sinks.delivery.feeds import fill_batch
 from ptrstream.sinks.delivery.protocol import Batch, Feed, Sink
-from ptrstream.store.delivery_record import DeliveryRecord, Span
+from ptrstream.store.delivery.record import DeliveryRecord, Span
 
 FIRST_RETRY_S = 0.25
 LONGEST_RETRY_S = 10.0

@@ -24,7 +24,7 @@ from ptrstream.sinks.influxdb.access import Access
 from ptrstream.sinks.influxdb.reply import Reply, network_cause
 from ptrstream.sinks.influxdb.request_size import RequestSize
 from ptrstream.sinks.influxdb.v1 import V1Api
-from ptrstream.store.delivery_record import DeliveryRecord
+from ptrstream.store.delivery.record import DeliveryRecord
 
 TIMEOUT_S = 30.0
 _QUALITY_EVERY_S, _AVERAGED_QUALITY_EVERY_S = 600, 3600

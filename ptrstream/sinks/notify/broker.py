@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from urllib.parse import quote
 
 from ptrstream.config import Config
-from ptrstream.config.sections.ionicon import IoniconSourceConfig
-from ptrstream.config.sections.notify import MqttConfig, same_listener
+from ptrstream.config.sections.notify import MqttConfig, same_broker
+from ptrstream.config.sections.source import IoniconSourceConfig
 from ptrstream.mqtt.publisher import BrokerDown, Publisher
 from ptrstream.sinks.delivery.protocol import Unavailable
 
@@ -40,7 +40,7 @@ class BrokerConnection:
                 return False
             section, source = self._section, self._source
             # The config's check knows only names, and two names may be one machine.
-            if isinstance(source, IoniconSourceConfig) and same_listener(
+            if isinstance(source, IoniconSourceConfig) and same_broker(
                 section, source, _addresses(section.host), _addresses(source.host)
             ):
                 raise Unavailable("it is the instrument's own broker, to which nothing is ever published")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ptrstream.formats.output.plain_text import iso_time, one_line
 from ptrstream.model import Event
-from ptrstream.store.notifications import Notification
+from ptrstream.store.delivery.notifications import Notification
 
 SEVERITIES = ("info", "warning", "critical")
 _SUMMARY_LINES = 8
@@ -66,7 +66,7 @@ def _summary(instrument: str, items: Sequence[Notification]) -> NotificationText
     last = {item.event.data.get("id"): item for item in items if item.event.type == "alarm"}
     events = [item.event for item in items if item.event.data.get("state") == "raised"]
     raised = {event.data.get("id"): event for event in events}
-    active = sorted((item.event for item in last.values() if item.standing), key=severity_rank, reverse=True)
+    active = sorted((item.event for item in last.values() if item.active), key=severity_rank, reverse=True)
     lines = []
     for event in active[:_SUMMARY_LINES]:
         cause = raised.get(event.data.get("id"), event)
@@ -76,7 +76,7 @@ def _summary(instrument: str, items: Sequence[Notification]) -> NotificationText
     if len(active) > _SUMMARY_LINES:
         lines.append(f"and {len(active) - _SUMMARY_LINES} more that stand")
     cleared = sorted(
-        (item.event for item in last.values() if not item.standing), key=severity_rank, reverse=True
+        (item.event for item in last.values() if not item.active), key=severity_rank, reverse=True
     )
     counts = Counter(f"{_rule_name(event)} ({SEVERITIES[severity_rank(event)]})" for event in cleared)
     if counts:

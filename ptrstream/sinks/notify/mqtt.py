@@ -15,7 +15,7 @@ from ptrstream.sinks.notify.broker import BrokerConnection, topic_level
 from ptrstream.sinks.notify.messages import as_json
 from ptrstream.sinks.notify.mqtt_values import LiveValues
 from ptrstream.sinks.notify.notifier import Notifier
-from ptrstream.store.notifications import Notification, NotificationQueue
+from ptrstream.store.delivery.notifications import Notification, NotificationQueue
 
 _PAGE = 50
 """How many events are read at once."""
@@ -92,7 +92,7 @@ class MqttChannel:
     async def caught_up(self, queue: NotificationQueue) -> None:
         """Publish the active alarms after each new connection. A restarted broker may have lost them."""
         if self._state_due:
-            for item in queue.standing():
+            for item in queue.active_alarms():
                 await self._retain_state(item)
             self._state_due = False
 
@@ -108,7 +108,7 @@ class MqttChannel:
     async def _retain_state(self, item: Notification) -> None:
         """Let the broker retain an active alarm. For a cleared one, an empty message removes it."""
         rule, alarm_id = (topic_level(str(item.event.data.get(key, ""))) for key in ("rule", "id"))
-        state = data_json(as_json(self._instrument, item.event)).encode() if item.standing else b""
+        state = data_json(as_json(self._instrument, item.event)).encode() if item.active else b""
         await self._connection.publish(f"active/{rule}/{alarm_id}", state, retain=True)
 
 

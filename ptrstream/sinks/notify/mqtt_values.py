@@ -14,8 +14,8 @@ from ptrstream.sinks.delivery.protocol import Unavailable
 from ptrstream.sinks.delivery.task import Answer, RecordEvent, wait_for_event
 from ptrstream.sinks.delivery.thread import ThreadedTask
 from ptrstream.sinks.notify.broker import BrokerConnection
-from ptrstream.store.delivery import RESULTS
-from ptrstream.store.delivery_record import DeliveryRecord, Span
+from ptrstream.store.delivery.progress import RESULTS
+from ptrstream.store.delivery.record import DeliveryRecord, Span
 
 _RETRY_S = 2.0
 _MAX_AGE_S = 60.0

@@ -14,8 +14,8 @@ from ptrstream.sinks.delivery.reports import REFUSAL_REPORT_S, kind_of_failure
 from ptrstream.sinks.delivery.task import Answer, RecordEvent, wait_for_event
 from ptrstream.sinks.delivery.thread import ThreadedTask
 from ptrstream.store.database import StoreError, StoreUnwritable
-from ptrstream.store.delivery import EVENTS
-from ptrstream.store.notifications import Notification, NotificationQueue
+from ptrstream.store.delivery.notifications import Notification, NotificationQueue
+from ptrstream.store.delivery.progress import EVENTS
 
 FIRST_RETRY_S = 0.25
 
@@ -137,7 +137,7 @@ class Notifier(ThreadedTask):
         A full disk must not stop the alarms that are stored, nor make one repeat for ever.
         """
         try:
-            queue.told(through_id)
+            queue.mark_sent(through_id)
         except StoreUnwritable:
             return False
         return True

@@ -25,7 +25,7 @@ from ptrstream.sinks.delivery.task import RecordEvent, SinkTask
 from ptrstream.sinks.http_reply import HttpReply
 from ptrstream.sinks.notify import messages
 from ptrstream.sinks.notify.notifier import Notifier
-from ptrstream.store.notifications import Notification, NotificationQueue
+from ptrstream.store.delivery.notifications import Notification, NotificationQueue
 
 TIMEOUT_S = 20.0
 _MAX_SINGLE_MESSAGES = 4

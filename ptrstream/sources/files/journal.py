@@ -38,7 +38,6 @@ class FileProgress(NamedTuple):
     """The row from which the file has been reported to be incomplete."""
 
 
-Mark = FileProgress
 ReaderItems = list[Spectrum | Event | FileProgress]
 
 
@@ -157,6 +156,3 @@ class Journal:
         line = json.dumps(progress, separators=(",", ":")).encode("ascii") + b"\n"
         self._lines.append(line)
         self._crc = zlib.crc32(line, self._crc)
-
-
-Ledger = Journal

@@ -12,12 +12,13 @@ import threading
 import time
 from collections.abc import AsyncGenerator
 
-from ptrstream.config.sections import ionicon
+from ptrstream.config.sections.source import IoniconSourceConfig
 from ptrstream.formats.ionicon.cycle import CYCLE_TOPIC, MAX_PAYLOAD_BYTES, Cycle, read_cycle
 from ptrstream.formats.ionicon.settings import SETTINGS_TOPIC, read_settings
 from ptrstream.formats.ionicon.spectra import SpectrumMaker
 from ptrstream.model import Event, InputError, Spectrum
-from ptrstream.mqtt.client import MqttMessage, MqttSubscriber, client_factory
+from ptrstream.mqtt.connection import client_factory
+from ptrstream.mqtt.subscriber import MqttMessage, MqttSubscriber
 from ptrstream.sources.ionicon.cycles import CyclePosition, DurationEstimate, follow
 from ptrstream.sources.throttle import Throttle
 
@@ -34,7 +35,7 @@ class IoniconSource:
 
     replayable = False
 
-    def __init__(self, config: ionicon.IoniconSourceConfig) -> None:
+    def __init__(self, config: IoniconSourceConfig) -> None:
         self._config = config
         self._position: CyclePosition | None = None
         # This is called only so that a missing password or certificate is refused now.
@@ -120,7 +121,7 @@ def _size(item: MqttMessage | Event) -> int:
 class CycleDecoder:
     """This turns messages into spectra and events. Each spectrum comes with its position."""
 
-    def __init__(self, config: ionicon.IoniconSourceConfig, last: CyclePosition | None) -> None:
+    def __init__(self, config: IoniconSourceConfig, last: CyclePosition | None) -> None:
         self._config = config
         self._maker = SpectrumMaker(config.unit)
         self._duration = DurationEstimate()

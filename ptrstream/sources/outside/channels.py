@@ -14,8 +14,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import TYPE_CHECKING
 
 from ptrstream.config import Config
-from ptrstream.config.sections.mqtt import BrokerConfig
-from ptrstream.config.sections.outside import OutsideConfig, check_together
+from ptrstream.config.sections.broker import BrokerConfig
+from ptrstream.config.sections.outside import OutsideConfig, check_outside_channels
 from ptrstream.model import ConfigError, Event, InputError, Spectrum
 from ptrstream.sources.outside.log import ReadingLog
 from ptrstream.sources.outside.payload import MessageValues, read_object, read_plain
@@ -24,7 +24,7 @@ from ptrstream.store.database import StoreError
 from ptrstream.store.outside import OutsideReading
 
 if TYPE_CHECKING:
-    from ptrstream.mqtt.client import MqttMessage, MqttSubscriber
+    from ptrstream.mqtt.subscriber import MqttMessage, MqttSubscriber
 
 BRIDGED_NS = 30 * 10**9
 """A state stays valid over a break in listening of this length, such as a restart."""
@@ -39,7 +39,7 @@ class OutsideChannels:
     def __init__(self, config: Config) -> None:
         self._topics: tuple[OutsideConfig, ...] = config.outside
         try:
-            check_together(self._topics)
+            check_outside_channels(self._topics)
         except ValueError as error:
             raise ConfigError(f"outside: {error}") from None
         self._by_channel = {name: topic for topic in self._topics for name in topic.channels}
@@ -89,7 +89,7 @@ class OutsideChannels:
                 if now - noted_at > _NOTE_HEARD_S or not listening.keys() <= noted_ns.keys():
                     for subscriber, since_ns in listening.items():
                         since_ns = min(max(since_ns, noted_ns.get(subscriber, 0)), now_ns) - BRIDGED_NS
-                        states = [name for t in subscribers[subscriber] if t.holds for name in t.channels]
+                        states = [name for t in subscribers[subscriber] if t.is_state for name in t.channels]
                         heard |= dict.fromkeys(states, since_ns)
                 if (heard or self._log.has_waiting) and await self._write(heard, now_ns) and heard:
                     noted_at, noted_ns = now, dict.fromkeys(listening, now_ns)
@@ -109,7 +109,7 @@ class OutsideChannels:
     def _subscribers(self) -> dict[MqttSubscriber, list[OutsideConfig]]:
         if not self._topics:
             return {}
-        from ptrstream.mqtt.client import MqttSubscriber
+        from ptrstream.mqtt.subscriber import MqttSubscriber
 
         subscribers = {}
         for broker, topics in self._brokers.items():
@@ -126,13 +126,13 @@ class OutsideChannels:
                 with self._lock:
                     self._refusals[topic.topic].add(f"{topic.url}: a message on {topic.topic} {values.fault}")
             # A retained message may be days old. Only a state, or one with its own time, is still good.
-            if message.retained and values.time_ns is None and not topic.holds:
+            if message.retained and values.time_ns is None and not topic.is_state:
                 continue
             time_ns = values.time_ns or message.arrival_ns
             readings = [
                 OutsideReading(name, time_ns, v, message.arrival_ns) for name, v in values.by_channel.items()
             ]
-            if not self._log.add(readings, is_state=topic.holds):
+            if not self._log.add(readings, is_state=topic.is_state):
                 cause = "the store does not take them as fast as they come"
                 self._report("outside_lost", topic.topic, f"readings on {topic.topic} are dropped: {cause}")
 
@@ -154,7 +154,7 @@ class OutsideChannels:
             elif at_ns - reading.time_ns > topic.max_age_s * 1e9:
                 cause = f"the last reading is {(at_ns - reading.time_ns) / 1e9:.1f} s older"
             # The instrument's clock may be ahead of this computer's, which gave `heard_ns`.
-            elif topic.holds and min(at_ns, time.time_ns()) - reading.heard_ns > BRIDGED_NS:
+            elif topic.is_state and min(at_ns, time.time_ns()) - reading.heard_ns > BRIDGED_NS:
                 cause = "it may have changed while nothing was listening"
             else:
                 values[name] = reading.value
@@ -183,4 +183,6 @@ def _read(topic: OutsideConfig, payload: bytes) -> MessageValues:
         return read_object(payload, topic.fields, topic.time_field)
     except InputError as error:
         # What could not be read may have been a change of state.
-        return MessageValues(dict.fromkeys(topic.channels if topic.holds else (), math.nan), None, str(error))
+        return MessageValues(
+            dict.fromkeys(topic.channels if topic.is_state else (), math.nan), None, str(error)
+        )

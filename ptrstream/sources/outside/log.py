@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ptrstream.model import Spectrum
 from ptrstream.store import outside
-from ptrstream.store.database import connect, naming_errors, store_file, transaction
+from ptrstream.store.database import as_store_error, connect, store_file, transaction
 from ptrstream.store.outside import OutsideReading
 
 MAX_WAITING = 20_000
@@ -44,14 +44,14 @@ class ReadingLog:
 
     def write(self, heard_since_ns: Mapping[str, int], now_ns: int) -> None:
         """Store the waiting readings, and note which state channels were listened to until `now_ns`."""
-        with self._writing, naming_errors(self._file):
+        with self._writing, as_store_error(self._file):
             with self._lock:
                 readings = self._waiting[:]
             self._writer = self._writer or connect(self._file, write=True)
             with transaction(self._writer):
                 outside.add(self._writer, readings)
                 for channel, since_ns in heard_since_ns.items():
-                    outside.still_heard(self._writer, channel, since_ns, now_ns)
+                    outside.confirm_unchanged(self._writer, channel, since_ns, now_ns)
             with self._lock:
                 del self._waiting[: len(readings)]
 
@@ -60,7 +60,7 @@ class ReadingLog:
         # In this order, a reading that is being written is seen in one place or in both.
         with self._lock:
             waiting = self._waiting[:]
-        with self._reading, naming_errors(self._file):
+        with self._reading, as_store_error(self._file):
             stored = [outside.latest(self._connection(), *wanted) for wanted in times_ns.items()]
         found = {reading.channel: reading for reading in stored if reading}
         for reading in waiting:
@@ -71,7 +71,7 @@ class ReadingLog:
 
     def stored_channels(self, spectrum: Spectrum) -> dict[str, float]:
         """Return the channels with which this spectrum is already stored, if it is."""
-        with self._reading, naming_errors(self._file):
+        with self._reading, as_store_error(self._file):
             return outside.channels_if_stored(self._connection(), spectrum) or {}
 
     def close(self) -> None:

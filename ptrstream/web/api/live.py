@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 ViewGetter = Callable[[Engine], "View | None"]
 
 
-class Live:
+class LiveSpectrum:
     """Fetches views of the last spectrum. The daemon makes one and passes it to `server.serve`.
 
     ``on_engine(function)`` must run ``function(engine)`` on the engine's thread, between two spectra, and

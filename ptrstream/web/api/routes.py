@@ -11,12 +11,12 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from ptrstream import actions
-from ptrstream.status import Monitor
+from ptrstream.status import StatusMonitor
 from ptrstream.store import alarms
-from ptrstream.store.database import Connection, connect, naming_errors, reading_snapshot, store_file
+from ptrstream.store.database import Connection, as_store_error, connect, reading_snapshot, store_file
 from ptrstream.web.api import download, pools, spectrum, state, traces, unlisted
 from ptrstream.web.api.json_text import JsonObject
-from ptrstream.web.api.live import Live
+from ptrstream.web.api.live import LiveSpectrum
 from ptrstream.web.api.parameters import RequestParameters, refuse
 from ptrstream.web.api.pools import RequestPool, sending, unavailable
 
@@ -29,7 +29,7 @@ _T = TypeVar("_T")
 class ApiRoutes:
     """Answers the requests under ``/api/v1/``."""
 
-    def __init__(self, monitor: Monitor, live: Live | None) -> None:
+    def __init__(self, monitor: StatusMonitor, live: LiveSpectrum | None) -> None:
         self._monitor = monitor
         self._live = live
         self._file = store_file(monitor.config.store.path)
@@ -151,7 +151,7 @@ class ApiRoutes:
         parameters, pool = RequestParameters(request, *download.PARAMETERS), self._downloads
 
         async def run(work: Callable[[], _T]) -> _T:
-            return await pool.run(naming_errors(self._file)(work))
+            return await pool.run(as_store_error(self._file)(work))
 
         with pool.slot():
             connection = await run(lambda: connect(self._file, write=False))

@@ -2,7 +2,7 @@
 
 import itertools
 
-from ptrstream.extract.unlisted.log import TYPE
+from ptrstream.extract.unlisted.log import EVENT_TYPE
 from ptrstream.extract.unlisted.reported import still_unlisted
 from ptrstream.store.database import Connection
 from ptrstream.store.queries.events import latest_events
@@ -15,7 +15,7 @@ _MAX_IONS = 200
 
 def unlisted(connection: Connection) -> JsonObject:
     """Answer with the newest unlisted ions, and whether there may be more."""
-    events, more_events = latest_events(connection, [TYPE], _MAX_EVENTS)
+    events, more_events = latest_events(connection, [EVENT_TYPE], _MAX_EVENTS)
     found = list(itertools.islice(still_unlisted(events, current_peak_lists(connection)), _MAX_IONS + 1))
     ions = [
         {

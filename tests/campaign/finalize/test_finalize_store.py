@@ -6,14 +6,14 @@ import pytest
 from ptrstream.campaign.finalize.reprocessor import Reprocessor
 from ptrstream.config import Config
 from ptrstream.config.sections.store import StoreConfig as Limits
-from ptrstream.daemon.settings import Settings
+from ptrstream.daemon.settings import DaemonSettings
 from ptrstream.formats.output.plain_text import iso_time
 from ptrstream.model import Flag, InputError
 from ptrstream.quantify.quantifier import Quantifier
 from ptrstream.store import checkpoints, retention
-from ptrstream.store.final_log import FinalLog
-from ptrstream.store.log import Store
+from ptrstream.store.final.writer import FinalWriter
 from ptrstream.store.reader import StoreReader
+from ptrstream.store.writer import Store
 from tests.benchmarks.finalize_day import CONFIG as TOML
 from tests.campaign.finalize.drifting import CONFIG, final, played, worst
 from tests.cli.commands import call
@@ -30,7 +30,7 @@ class Station:
         self.store, self.config, self._capsys = folder / "store", folder / "station.toml", capsys
         self.times = [iso_time(one.time_ns) for one in signals]
         config = Config.model_validate(live)
-        stage, settings = Quantifier(config, False), Settings(config).to_json()
+        stage, settings = Quantifier(config, False), DaemonSettings(config).to_json()
         with Store(self.store) as store:
             for one in signals:
                 store.add_result(stage.process(one).result, settings)
@@ -138,14 +138,14 @@ def test_an_interrupted_run_changes_nothing(station, monkeypatch):
 
 def test_a_last_write_that_fails_changes_nothing(station, monkeypatch):
     station.finalize()
-    before, add = table(station.read()), FinalLog.add
+    before, add = table(station.read()), FinalWriter.add
 
     def failing(self, method, quality, rows, states):
         if rows[-1][0] == 720:
             raise InputError("the disk is full")
         add(self, method, quality, rows, states)
 
-    monkeypatch.setattr(FinalLog, "add", failing)
+    monkeypatch.setattr(FinalWriter, "add", failing)
     station.finalize(more=station.excluding(0, 700), status=1)
     assert station.count("finals") == 720
     assert np.array_equal(table(station.read()), before)
@@ -153,7 +153,7 @@ def test_a_last_write_that_fails_changes_nothing(station, monkeypatch):
 
 def test_neither_a_reader_nor_another_finalization_gets_a_mix(station):
     station.finalize()
-    with StoreReader(station.store) as reader, FinalLog(station.store) as rival:
+    with StoreReader(station.store) as reader, FinalWriter(station.store) as rival:
         results = reader.results(final=True)
         next(results)
         rival.begin("{}", 0, 1)
@@ -167,7 +167,7 @@ def test_neither_a_reader_nor_another_finalization_gets_a_mix(station):
 def test_retention_takes_final_values_with_their_results(station, monkeypatch):
     station.finalize()
     place = type("Place", (), {"result_id": 720, "event_id": 0})
-    monkeypatch.setattr(checkpoints, "read_place", lambda connection: place)
+    monkeypatch.setattr(checkpoints, "read_position", lambda connection: place)
     with Store(station.store) as store:
         while retention.step(store.connection, Limits(max_age_days=0.0001), [], 2**62).more:
             pass
@@ -177,14 +177,14 @@ def test_retention_takes_final_values_with_their_results(station, monkeypatch):
 
 
 def test_results_deleted_between_reading_and_writing_get_no_final_values(station, monkeypatch):
-    add = FinalLog.add
+    add = FinalWriter.add
 
     def add_after_a_deletion(log, method, quality, rows, states):
         doomed = [(row[0],) for row in rows if row[0] <= 300 or row[0] % 3 == 0]
         log.connection.executemany("DELETE FROM results WHERE id = ?", doomed)
         add(log, method, quality, rows, states)
 
-    monkeypatch.setattr(FinalLog, "add", add_after_a_deletion)
+    monkeypatch.setattr(FinalWriter, "add", add_after_a_deletion)
     station.finalize()
     stored = station.read()
     assert [one.seq + 1 for one in stored] == [n for n in range(301, len(station.times) + 1) if n % 3]

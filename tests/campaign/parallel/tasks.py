@@ -3,8 +3,8 @@
 import os
 import time
 
+from ptrstream._support.child_process import heartbeat
 from ptrstream.campaign.parallel import segment as segments
-from ptrstream.campaign.parallel.workers import alive
 from ptrstream.model import ConfigError, InputError
 
 
@@ -21,7 +21,7 @@ def obey(path):
     if order == "slow":
         for _ in range(25):
             time.sleep(0.1)
-            alive()
+            heartbeat()
     if order == "refuse":
         raise InputError("not a spectrum")
     if order == "misconfigured":

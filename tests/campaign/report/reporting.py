@@ -5,7 +5,7 @@ import dataclasses
 from ptrstream.campaign.report.blocks import Plot, Table
 from ptrstream.config import Config
 from ptrstream.engine import Engine
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from ptrstream_sim.instrument import Instrument
 from tests.support.calibrated_day import IN_STANDARD, LEFT_OUT, MODES
 from tests.support.simulated import scenario

@@ -6,7 +6,7 @@ import pytest
 from ptrstream.chem.formula import parse_ion
 from tests.cli.commands import call, read_csv
 from tests.support.surveyed import rows_of
-from tests.support.surveyed_sparse import IODIDE, NITRATE, ROOM_AIR, molecules, record, scenario, score
+from tests.support.surveyed_orbitrap import IODIDE, NITRATE, ROOM_AIR, molecules, record, scenario, score
 
 MONOMER, RADICAL, BISULFATE = "C10H14NO10-", "C10H15NO11-", "HO4S-"
 FEW = NITRATE | {MONOMER: 8e4, RADICAL: 5e3, BISULFATE: 2e4}

@@ -37,8 +37,8 @@ def test_peak_free_regions_keep_away_from_peaks_and_bad_blocks(seed):
 
 def test_a_spectrum_without_a_good_block_has_no_baseline():
     spectrum = CorrectedSpectrum.empty(1024 * BLOCK)
-    spectrum.marks[:] = MISSING
-    regions = find_peak_free_regions(spectrum.marks, AXIS, np.full(1024, FWHM), np.zeros(0))
+    spectrum.bad_bits[:] = MISSING
+    regions = find_peak_free_regions(spectrum.bad_bits, AXIS, np.full(1024, FWHM), np.zeros(0))
     assert regions.low.size == 0
     assert measure_baseline(spectrum, regions, AXIS.a, AXIS.b, 1.0, 0.0).level.size == 0
 
@@ -46,11 +46,11 @@ def test_a_spectrum_without_a_good_block_has_no_baseline():
 @given(SEEDS, st.integers(1, 30), st.integers(0, 29))
 def test_a_node_leaves_out_a_peak_and_a_missing_block_up_to_the_end_of_the_spectrum(seed, blocks, first):
     spectrum, rng = CorrectedSpectrum.empty((first + blocks + 2) * BLOCK), np.random.default_rng(seed)
-    spectrum.block_sums[:] = rng.integers(20, 30, spectrum.marks.size)
+    spectrum.block_sums[:] = rng.integers(20, 30, spectrum.bad_bits.size)
     peak, missing = first + rng.choice(blocks + 2, 2, replace=False)
-    spectrum.block_sums[peak], spectrum.marks[missing] = 1e4, MISSING
+    spectrum.block_sums[peak], spectrum.bad_bits[missing] = 1e4, MISSING
     regions = PeakFreeRegions(np.array([first * float(BLOCK)]), np.array([1e4]), np.array([0, 1]))
-    kept = [block for block in range(first, spectrum.marks.size) if block not in (peak, missing)]
+    kept = [block for block in range(first, spectrum.bad_bits.size) if block not in (peak, missing)]
     position, level, _ = measure_baseline(spectrum, regions, 1.0, 0.0, 1.0, 0.0)
     assert level == pytest.approx([spectrum.block_sums[kept].mean() / BLOCK])
     assert position == pytest.approx([(np.mean(kept) + 0.5) * BLOCK - 0.5])

@@ -60,11 +60,11 @@ def test_windows_in_any_order_hold_the_corrected_ions_above_the_baseline(seed, p
     low = np.array([-50.0, 790.0, 5000.0, 385.0, *rng.uniform(2, 760, 6)])
     baseline = Baseline(np.array([100.0]), np.array([0.2]), np.array([0.0]))
     net, _, bad_bits = sum_windows(
-        detector.record(spectrum)[0], detector.counts, baseline, (low - 3) / 2, (low + 27) / 2, 2.0, 3.0
+        detector.record(spectrum)[0], detector.corrected, baseline, (low - 3) / 2, (low + 27) / 2, 2.0, 3.0
     )
     assert bad_bits.tolist() == [MISSING] * 3 + [0] * 7
     detector.correct_all(detector.record(spectrum)[0])
-    expected = [window_sum(detector.counts.ions, edge, edge + 30.0)[0] for edge in low[3:]]
+    expected = [window_sum(detector.corrected.ions, edge, edge + 30.0)[0] for edge in low[3:]]
     np.testing.assert_allclose(net[3:] + 30 * 0.2, expected, rtol=3e-3, atol=1e-3)
 
 

@@ -37,11 +37,11 @@ def fitted():
     total = CorrectedSpectrum.empty(spectra[0].samples.size)
     total.ions[:] = sum(one.samples[: total.ions.size] * one.ions_per_unit for one in spectra)
     sum_blocks(total.ions, 1.0, total.block_sums)
-    return total, extractor.last_spectrum()[2], ExtractionModel(*extractor.learnt())
+    return total, extractor.last_spectrum()[2], ExtractionModel(*extractor.fitted())
 
 
 def whole(total):
-    return np.array([[0, total.marks.size * BLOCK]])
+    return np.array([[0, total.bad_bits.size * BLOCK]])
 
 
 def test_a_listed_peak_is_drawn_where_and_as_large_as_it_was_simulated():

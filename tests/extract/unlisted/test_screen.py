@@ -5,7 +5,7 @@ import pytest
 
 from ptrstream.extract.tof._kernels.screen import sum_and_read_ahead
 from ptrstream.extract.tof.counts import BLOCK, MISSING, CorrectedSpectrum
-from ptrstream.extract.tof.peaks.finder import GRID
+from ptrstream.extract.tof.peaks.finder import WIDTH_GRID_STEP
 from ptrstream.extract.unlisted.screen import find_risen_ranges
 
 LENGTH = 3008
@@ -27,7 +27,7 @@ def test_ranges_surround_the_bins_with_a_significant_rise(fwhm, shift):
     for place in (1, 150, 700, 720, 2000, LENGTH - 130, LENGTH - 4):
         rate[place : place + 3] += 100.0
     short.ions[:] = rng.poisson(rate)
-    short.marks[2000 // BLOCK] = MISSING
+    short.bad_bits[2000 // BLOCK] = MISSING
 
     size = int(fwhm / 2 + 0.5)
     starts = np.arange(max(-shift, 0), LENGTH - size - max(shift, 0), size)
@@ -42,7 +42,7 @@ def test_ranges_surround_the_bins_with_a_significant_rise(fwhm, shift):
     for start in starts[rise]:
         expected[max(start - int(6 * fwhm), 0) : start + int(6 * fwhm)] = True
 
-    grid = np.full(LENGTH // GRID + 1, fwhm)
+    grid = np.full(LENGTH // WIDTH_GRID_STEP + 1, fwhm)
     ranges = find_risen_ranges(short, 0, steady, (1.0, float(shift)), 0.1, grid, 1.5, 5.0)
     assert len(ranges) == 3
     assert ranges.ravel().tolist() == np.flatnonzero(np.diff(expected, prepend=False, append=False)).tolist()

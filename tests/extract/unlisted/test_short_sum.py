@@ -37,7 +37,7 @@ def test_only_the_kept_spectra_are_in_the_sum(seed, length, scale, bad_values):
         raw, _ = detector.record(spectrum, short.ions)
         if bad_value is None:
             short.keep(
-                raw, detector.counts, AXIS, (kept * 10**9, (kept + 1) * 10**9), PeakWidth.proportional()
+                raw, detector.corrected, AXIS, (kept * 10**9, (kept + 1) * 10**9), PeakWidth.proportional()
             )
             expected, kept = expected + scale * samples[:whole], kept + 1
         else:
@@ -55,6 +55,6 @@ def test_a_sum_that_was_closed_takes_no_later_spectrum():
     for count in (3, 2):
         for _ in range(count):
             raw, _ = detector.record(spectrum, short.ions)
-            short.keep(raw, detector.counts, AXIS, (0, 1), PeakWidth.proportional())
+            short.keep(raw, detector.corrected, AXIS, (0, 1), PeakWidth.proportional())
         sums += short.close()
     assert [set(closed.raw.samples.tolist()) for closed in sums] == [{3.0}, {2.0}]

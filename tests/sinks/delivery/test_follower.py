@@ -21,9 +21,9 @@ from ptrstream.sinks.http_reply import retry_after_s
 from ptrstream.sinks.influxdb.reply import Reply
 from ptrstream.sinks.influxdb.sink import InfluxSink
 from ptrstream.store.database import store_file
-from ptrstream.store.delivery import backlog, set_aside, taken_through
-from ptrstream.store.delivery_record import DeliveryRecord, Span
-from ptrstream.store.log import Store
+from ptrstream.store.delivery.progress import backlog, set_aside, taken_through
+from ptrstream.store.delivery.record import DeliveryRecord, Span
+from ptrstream.store.writer import Store
 from tests.sinks.following import ask, until
 from tests.support.results import METHOD, START_NS, method_of, result_of
 
@@ -267,7 +267,7 @@ def test_the_delivery_record_agrees_with_a_list_of_states(steps):
             aside = [row for first, last in delivery.set_aside("results") for row in range(first, last + 1)]
             assert aside == [row for row, state in states.items() if state == "aside"]
         unsent = []
-        while span := delivery.owed("results"):
+        while span := delivery.backlog_span("results"):
             unsent += range(span.first, span.last + 1)
             delivery.settle("results", span)
         assert unsent == [row for row, state in states.items() if state == "unsent"]

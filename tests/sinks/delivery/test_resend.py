@@ -4,7 +4,7 @@ import pytest
 
 from ptrstream.config import load_config
 from ptrstream.sinks.registry import sink_names
-from ptrstream.store.delivery import set_aside, taken_through
+from ptrstream.store.delivery.progress import set_aside, taken_through
 from tests.cli.commands import call
 from tests.sinks.following import RunningSinks, ask, deliver, until
 from tests.support.results import START_NS, result_of

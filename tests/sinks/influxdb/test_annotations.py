@@ -1,7 +1,7 @@
 import asyncio
 
 from ptrstream.sinks.registry import deliver_pending
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from tests.sinks.following import alarm, config_of, plume
 
 NOON_MS = 1_717_243_200_000

@@ -12,7 +12,7 @@ from ptrstream.config import Config
 from ptrstream.formats.output.line_protocol import LineEncoder
 from ptrstream.model import ConfigError, Event, Flag
 from ptrstream.sinks.registry import create_tasks
-from ptrstream.store.delivery import backlog, set_aside, taken_through
+from ptrstream.store.delivery.progress import backlog, set_aside, taken_through
 from tests.sinks.following import RunningSinks, ask, deliver, until
 from tests.support.results import START_NS, method_of, result_of
 

@@ -10,7 +10,7 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
-from ptrstream.store.delivery import backlog
+from ptrstream.store.delivery.progress import backlog
 from tests.sinks.following import RunningSinks, ask, until
 from tests.support.results import method_of, result_of
 

@@ -16,8 +16,8 @@ from ptrstream.model import ConfigError
 from ptrstream.sinks.notify import mqtt
 from ptrstream.sinks.notify.broker import topic_level
 from ptrstream.sinks.registry import create_tasks, deliver_pending, sink_names
-from ptrstream.store.delivery import backlog, taken_through
-from ptrstream.store.log import Store
+from ptrstream.store.delivery.progress import backlog, taken_through
+from ptrstream.store.writer import Store
 from tests.sinks.following import RunningSinks, alarm, ask, config_of, plume, until
 from tests.support.mosquitto import Listener
 from tests.support.results import result_of

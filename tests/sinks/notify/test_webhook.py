@@ -10,7 +10,7 @@ from ptrstream.config import load_config
 from ptrstream.model import ConfigError
 from ptrstream.sinks.notify import notifier
 from ptrstream.sinks.registry import create_tasks, deliver_pending
-from ptrstream.store.log import Store
+from ptrstream.store.writer import Store
 from tests.sinks.following import RunningSinks, alarm, config_of, plume, until
 from tests.support.servers import free_port
 

@@ -8,11 +8,11 @@ import subprocess
 
 import pytest
 
-from ptrstream.config.sections import ionicon
+from ptrstream.config.sections.source import IoniconSourceConfig
 from ptrstream.formats.ionicon.cycle import CYCLE_TOPIC
 from ptrstream.formats.ionicon.settings import SETTINGS_TOPIC
 from ptrstream.model import ConfigError, Event, Spectrum
-from ptrstream.mqtt.client import MqttMessage
+from ptrstream.mqtt.subscriber import MqttMessage
 from ptrstream.sources.ionicon.source import MAX_QUEUED_BYTES, IoniconSource, MessageQueue
 from ptrstream_sim.ionicon_stream import publish
 from ptrstream_sim.writers.ionicon_payload import settings_payload
@@ -45,7 +45,7 @@ def listen(source, script, position=None):
 
 
 def source_for(url, **settings):
-    return IoniconSource(ionicon.IoniconSourceConfig(url=url, **settings))
+    return IoniconSource(IoniconSourceConfig(url=url, **settings))
 
 
 def numbers(items):

@@ -20,8 +20,8 @@ from ptrstream.sources.outside.log import MAX_WAITING, ReadingLog
 from ptrstream.sources.outside.payload import read_object, read_plain
 from ptrstream.store import outside
 from ptrstream.store.database import connect, store_file
-from ptrstream.store.log import Store
 from ptrstream.store.outside import OutsideReading
+from ptrstream.store.writer import Store
 from tests.support.ionicon_messages import simulated
 from tests.support.servers import wait_for
 

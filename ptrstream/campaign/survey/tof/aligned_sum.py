@@ -65,7 +65,7 @@ class AlignedSum:
         raw, flags = self._detector.record(spectrum)
         if Flag.BAD_SAMPLES in flags:
             return True
-        corrected = self._detector.counts
+        corrected = self._detector.corrected
         self._detector.correct_all(raw)
         wants_noise = not self._detector.counts_ions and len(self._variance_ratios) < _SPECTRA_FOR_NOISE
         if wants_noise and (ratio := measure_variance_to_mean(corrected)):
@@ -83,7 +83,7 @@ class AlignedSum:
         self.seconds += spectrum.duration_s
         if self.spectra == self._next_fit_at:
             self._next_fit_at *= 4 if self._tracker else 2
-            self._choose_calibrants(raw.dead)
+            self._choose_calibrants(raw.dead_samples)
         return True
 
     def finish(self) -> tuple[CorrectedSpectrum, PeakModel]:
@@ -110,7 +110,7 @@ class AlignedSum:
             self._pattern,
             self._library,
             self.variance_to_mean,
-            dead=dead_samples,
+            dead_samples=dead_samples,
             width=None,
             tracked=axis,
             hints=hints,
@@ -124,7 +124,7 @@ class AlignedSum:
         lost = self._spectra_lost
         if not (lost and (lost <= _FIRST_SEARCHES or lost % _SPECTRA_PER_SEARCH == 0)):
             return False
-        model = self._fit_model(self._detector.counts, raw.dead, None, [held, *self._hints])
+        model = self._fit_model(self._detector.corrected, raw.dead_samples, None, [held, *self._hints])
         if not (model and model.calibrants):
             return False
         old, new = held.index(model.calibrants.mz), model.axis.index(model.calibrants.mz)

@@ -98,7 +98,7 @@ class SpectrumFit:
         self.bin_middle: Floats = self.bin_edges[:-1] + 0.5 * self.bin_samples
         self.position_in_widths: Floats = np.cumsum(self.bin_samples / self.fwhm(self.bin_middle))
         self.counts: Floats = np.add.reduceat(spectrum.ions.astype(np.float64), starts) / variance_to_mean
-        bad_bits = np.bitwise_or.reduceat(np.repeat(spectrum.marks, BLOCK), starts)
+        bad_bits = np.bitwise_or.reduceat(np.repeat(spectrum.bad_bits, BLOCK), starts)
         self.recorded = (bad_bits & MISSING == 0) & (self.bin_middle > self._origin)
         self.saturated = maximum_filter1d(bad_bits & SATURATED, _SATURATED_BINS) > 0
         highest_nearby = maximum_filter1d(np.abs(self.counts), _SATURATED_NEARBY_BINS)

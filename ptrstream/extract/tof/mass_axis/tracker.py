@@ -165,7 +165,7 @@ def _add_and_fit(
         correct_range(raw, corrected, expected[k] - (length // 2 + 1.0), expected[k] + (length // 2 + 1.0))
     for k in range(root.size):
         start, reach = round(expected[k]) - length // 2, INTACT_REACH_FWHM * fwhm[k]
-        is_damaged = bad_bits_between(corrected.marks, expected[k] - reach, expected[k] + reach)
+        is_damaged = bad_bits_between(corrected.bad_bits, expected[k] - reach, expected[k] + reach)
         usable[k] = not is_damaged and start >= 0 and start + length <= ions.size
         if not usable[k]:
             sums.spectra[k] = 0.0
@@ -283,4 +283,4 @@ def _measure_calibrants(
             centre[k] = math.nan
     if not total_weight > 0.0:
         return centre, centre_err, False
-    return centre, centre_err, abs(common) > _COMMON_CHANGE + _COMMON_CHANGE_SIGMAS / math.sqrt(total_weight)
+    return centre, centre_err, abs(common) > _COMMON_CHANGE + _COMMON_CHANGE_SIGMAS / np.sqrt(total_weight)

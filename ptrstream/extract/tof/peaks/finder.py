@@ -23,7 +23,7 @@ from ptrstream.extract.tof.counts import BLOCK, BadSampleMask, CorrectedSpectrum
 from ptrstream.extract.tof.peaks.centroid import find_centre, width_and_area
 from ptrstream.model import Floats, Ints, Mask, Singles
 
-GRID = 1024
+WIDTH_GRID_STEP = 1024
 """A `fwhm_grid` gives the expected width once per this many samples."""
 INTACT_REACH_FWHM = 2.0
 """A peak is trusted only if no sample this close to its centre is saturated or missing."""
@@ -86,7 +86,7 @@ def find_peaks(
 
     Args:
         spectrum: usually a sum of spectra.
-        fwhm_grid: (samples // `GRID` + 1,) the expected widths, in samples.
+        fwhm_grid: (samples // `WIDTH_GRID_STEP` + 1,) the expected widths, in samples.
         variance_to_mean: of a sample; 1 for counted ions.
         ranges: (ranges, 2) the first and the stop sample of each range to search, rising. None searches all.
     """
@@ -122,14 +122,14 @@ def _scan(
         first, stop = ranges[row, 0], ranges[row, 1]
         # The bins lie where a scan of the whole spectrum has them, so that both find the same peaks.
         while at < first:
-            length = _bin_length(fwhm_grid[at // GRID])
-            to_skip = min(first, (at // GRID + 1) * GRID) - at
+            length = _bin_length(fwhm_grid[at // WIDTH_GRID_STEP])
+            to_skip = min(first, (at // WIDTH_GRID_STEP + 1) * WIDTH_GRID_STEP) - at
             at += (to_skip + length - 1) // length * length
         bins = 0
         second_last = last = last_centre = 0.0
         last_is_significant = False
         while at < stop:
-            length = _bin_length(fwhm_grid[at // GRID])
+            length = _bin_length(fwhm_grid[at // WIDTH_GRID_STEP])
             if at + length >= stop:
                 break
             in_bin = np.float64(0.0)
@@ -158,7 +158,7 @@ def measure_peaks(
 ) -> MeasuredPeaks:
     """Measure the strongest of the `found` peaks. The other arguments are those of `find_peaks`."""
     chosen = _choose_strongest(found)
-    table = _measure(spectrum.ions, spectrum.marks, found, chosen, fwhm_grid, variance_to_mean)
+    table = _measure(spectrum.ions, spectrum.bad_bits, found, chosen, fwhm_grid, variance_to_mean)
     table = table[:, np.isfinite(table).all(axis=0)]
     table = table[:, np.argsort(table[0], kind="stable")]
     # Two starts can climb to the same apex.
@@ -171,8 +171,10 @@ def _choose_strongest(found: FoundPeaks) -> Ints:
     order = np.argsort(-found.strength, kind="stable")
     chosen = [order[:_STRONGEST_OVERALL]]
     if order.size:
-        edges = np.geomspace(found.centre[0] + GRID, found.centre[-1] + GRID + 1, _PARTS + 1)
-        part = np.searchsorted(edges[1:], found.centre[order] + GRID)
+        edges = np.geomspace(
+            found.centre[0] + WIDTH_GRID_STEP, found.centre[-1] + WIDTH_GRID_STEP + 1, _PARTS + 1
+        )
+        part = np.searchsorted(edges[1:], found.centre[order] + WIDTH_GRID_STEP)
         chosen += [order[part == k][:_STRONGEST_PER_PART] for k in range(_PARTS)]
     return np.unique(np.concatenate(chosen))
 
@@ -191,7 +193,7 @@ def _measure(
     table = np.empty((7, chosen.size))
     for n in range(chosen.size):
         peak = chosen[n]
-        fwhm = fwhm_grid[int(rough_centre[peak]) // GRID]
+        fwhm = fwhm_grid[int(rough_centre[peak]) // WIDTH_GRID_STEP]
         centre, centre_err = find_centre(ions, rough_centre[peak], fwhm, variance_to_mean)
         table[0, n], table[1, n] = centre, centre_err
         if math.isnan(centre):
@@ -212,7 +214,7 @@ def _measure(
 
 def measure_tallest_peaks(spectrum: CorrectedSpectrum, variance_to_mean: float) -> tuple[Floats, Floats]:
     """Return the centres and the widths of the tallest peaks, in samples. This needs no expected width."""
-    sums = np.where(spectrum.marks == 0, spectrum.block_sums, -np.inf)
+    sums = np.where(spectrum.bad_bits == 0, spectrum.block_sums, -np.inf)
     centres, widths = [], []
     for _ in range(_TALLEST_PEAKS):
         block = int(sums.argmax())
@@ -223,7 +225,7 @@ def measure_tallest_peaks(spectrum: CorrectedSpectrum, variance_to_mean: float) 
         blocks_taken = 2 + int(_PEAK_REACH_FWHM * fwhm / BLOCK) if math.isfinite(fwhm) else 2
         sums[max(block - blocks_taken, 0) : block + blocks_taken + 1] = -np.inf
         reach = INTACT_REACH_FWHM * fwhm
-        if math.isfinite(fwhm) and not bad_bits_between(spectrum.marks, centre - reach, centre + reach):
+        if math.isfinite(fwhm) and not bad_bits_between(spectrum.bad_bits, centre - reach, centre + reach):
             centres.append(centre)
             widths.append(fwhm)
     return np.array(centres), np.array(widths)

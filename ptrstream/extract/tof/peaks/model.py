@@ -56,7 +56,7 @@ class PeakModel:
     fwhm_grid: Floats
     """The result of `width.grid` for this axis, in samples."""
     shape: PeakShape
-    gaps: PeakFreeRegions
+    peak_free_regions: PeakFreeRegions
 
 
 def fit_peak_model(
@@ -65,7 +65,7 @@ def fit_peak_model(
     library: IonLibrary,
     variance_to_mean: float,
     *,
-    dead: int,
+    dead_samples: int,
     width: PeakWidth | None,
     tracked: MassAxis | None,
     hints: Sequence[MassAxis],
@@ -77,7 +77,7 @@ def fit_peak_model(
         pattern: the listed ions and their isotopologues.
         library: the ions that peaks may be identified as.
         variance_to_mean: of a sample; 1 for counted ions.
-        dead: the detector's non-extending dead time, in samples.
+        dead_samples: the detector's non-extending dead time, in samples.
         width: an earlier width curve to start from, if there is one.
         tracked: the axis that the sum was aligned on, if there is one.
         hints: axes that may be wrong, such as the stored one. The likeliest comes first.
@@ -104,7 +104,7 @@ def fit_peak_model(
     if axis is None:
         return None
 
-    regions = _peak_free_regions(spectrum, found, pattern, axis, width, dead)
+    regions = _peak_free_regions(spectrum, found, pattern, axis, width, dead_samples)
     baseline = baseline_at(peaks.centre, spectrum, regions, axis, variance_to_mean)
 
     def shape_of(use: Mask, widths: Floats) -> PeakShape:
@@ -125,7 +125,7 @@ def fit_peak_model(
                 others = choose_calibrants(peaks, fwhm, clean & ~pulled, weight, identified, library)
                 if others and others.mz.size >= _MIN_OTHER_CALIBRANTS:
                     calibrants, axis = others, others.axis
-                    regions = _peak_free_regions(spectrum, found, pattern, axis, width, dead)
+                    regions = _peak_free_regions(spectrum, found, pattern, axis, width, dead_samples)
             clean = _widths_and_clean_peaks(peaks, width, axis.b)[1] & ~has_shoulder
     return PeakModel(axis, calibrants, width, width.grid(length, axis.b), shape_of(clean, fwhm), regions)
 
@@ -186,4 +186,4 @@ def _peak_free_regions(
     # The baseline is read from uncorrected sums, so it must keep out of the dead time after each peak.
     in_dead_time = [found.centre + 0.5 * dead_samples, found.centre + dead_samples]
     occupied = np.concatenate([found.centre, axis.index(pattern.line_mz[lines]), *in_dead_time])
-    return find_peak_free_regions(spectrum.marks, axis, width.grid(spectrum.ions.size, axis.b), occupied)
+    return find_peak_free_regions(spectrum.bad_bits, axis, width.grid(spectrum.ions.size, axis.b), occupied)

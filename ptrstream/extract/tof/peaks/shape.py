@@ -190,7 +190,7 @@ def ions_in_bins(spectrum: CorrectedSpectrum, edges: Floats, centre: Floats, fwh
     Returns:
         (peaks, bins) in ions. NaN where a sample is saturated or missing.
     """
-    ions, bad_samples = spectrum.ions, spectrum.marks
+    ions, bad_samples = spectrum.ions, spectrum.bad_bits
     bins = np.empty((centre.size, edges.size - 1))
     for peak in range(centre.size):
         for k in range(edges.size - 1):

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ptrstream.extract.tof.peaks.finder import GRID, MeasuredPeaks
+from ptrstream.extract.tof.peaks.finder import WIDTH_GRID_STEP, MeasuredPeaks
 from ptrstream.model import Floats, Mask
 
 ASSUMED_RESOLUTION = 4000.0
@@ -60,8 +60,8 @@ class PeakWidth:
         return np.maximum(flight * relative, _MIN_FWHM_SAMPLES)
 
     def grid(self, length: int, origin: float) -> Floats:
-        """Return the width in the middle of every `GRID` samples of a spectrum of `length` samples."""
-        return self.fwhm((np.arange(length // GRID + 1) + 0.5) * GRID - origin)
+        """Return the width in the middle of every `WIDTH_GRID_STEP` samples up to `length`."""
+        return self.fwhm((np.arange(length // WIDTH_GRID_STEP + 1) + 0.5) * WIDTH_GRID_STEP - origin)
 
     def fits(self, peaks: MeasuredPeaks, origin: float) -> Mask:
         """Return which peaks are as wide as one ion should be."""

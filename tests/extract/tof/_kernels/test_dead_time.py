@@ -42,7 +42,7 @@ def test_the_fast_paths_agree_with_the_published_formula(seed, load, extending_n
         {"instrument": {"dead_time_ns": dead_ns, "extending_dead_time_ns": extending_ns}}
     )
     detector = Detector(config, spectrum)
-    raw, corrected = detector.record(spectrum)[0], detector.counts
+    raw, corrected = detector.record(spectrum)[0], detector.corrected
     # Out of order, as the tracker and the windows ask for their parts.
     correct_range(raw, corrected, 375.0, 390.0)
     correct_range(raw, corrected, 305.0, 310.0)
@@ -64,7 +64,7 @@ def test_a_whole_spectrum_at_once_agrees_with_the_published_formula_up_to_either
     detector = Detector(Config.model_validate({"instrument": {"dead_time_ns": dead_ns}}), spectrum)
     detector.correct_all(detector.record(spectrum)[0])
     expected = published_formula(seen.astype(float), EXTRACTIONS, round(dead_ns * 10), 13)
-    np.testing.assert_allclose(detector.counts.ions, expected, rtol=4e-3)
+    np.testing.assert_allclose(detector.corrected.ions, expected, rtol=4e-3)
 
 
 @given(st.integers(0, 2**32), st.floats(-4, -0.3), st.floats(0, 975), st.sampled_from([0.0, 1.3, 6.0]))
@@ -76,8 +76,8 @@ def test_a_sum_takes_the_published_formula_whatever_spectrum_came_before(seed, p
     spectrum = Spectrum("r", 0, 0, 1.0, seen, extractions=EXTRACTIONS, setup=setup)
     config = Config.model_validate({"instrument": {"extending_dead_time_ns": extending_ns}})
     detector, total = Detector(config, spectrum), np.full(seen.size, 2.0, np.float32)
-    detector.counts.ions[:] = 0.1 * EXTRACTIONS
-    add_corrected(detector.record(spectrum)[0], detector.counts, total)
+    detector.corrected.ions[:] = 0.1 * EXTRACTIONS
+    add_corrected(detector.record(spectrum)[0], detector.corrected, total)
     expected = published_formula(seen.astype(float), EXTRACTIONS, 150, round(extending_ns * 10))
     np.testing.assert_allclose(total - 2.0, expected, rtol=4e-3)
 
@@ -90,12 +90,12 @@ def test_a_window_in_a_peaks_shadow_reads_nothing_of_the_spectrum_before(centre,
     spectrum = Spectrum("r", 0, 0, 1.0, seen, extractions=EXTRACTIONS, setup=setup)
     config = Config.model_validate({"instrument": {"extending_dead_time_ns": extending_ns}})
     detector = Detector(config, spectrum)
-    detector.counts.ions[:] = 0.01 * EXTRACTIONS
+    detector.corrected.ions[:] = 0.01 * EXTRACTIONS
     raw = detector.record(spectrum)[0]
-    correct_range(raw, detector.counts, centre + behind, centre + behind + 20.0)
+    correct_range(raw, detector.corrected, centre + behind, centre + behind + 20.0)
     detector.correct_all(raw)
     expected = published_formula(seen.astype(float), EXTRACTIONS, 150, round(extending_ns * 10))
-    np.testing.assert_allclose(detector.counts.ions, expected, rtol=4e-3)
+    np.testing.assert_allclose(detector.corrected.ions, expected, rtol=4e-3)
 
 
 @given(st.integers(0, 2**32), st.floats(-4, -1), st.floats(300, 480), st.floats(2, 20))
@@ -111,7 +111,11 @@ def test_one_factor_for_a_window_agrees_with_the_published_formula_or_is_refused
     detector = Detector(Config.model_validate({"instrument": {"dead_time_ns": dead_ns}}), spectrum)
     raw, window = detector.record(spectrum)[0], slice(round(centre) - 14, round(centre) + 14)
     factor = light_window_factor(
-        detector.counts.block_sums, raw.extractions, raw.dead, window.start - 0.5, window.stop - 0.5
+        detector.corrected.block_sums,
+        raw.extractions,
+        raw.dead_samples,
+        window.start - 0.5,
+        window.stop - 0.5,
     )
     if math.isnan(factor):
         assert seen.sum() > 0.003 * EXTRACTIONS

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ptrstream.extract.tof.counts import BLOCK, SATURATED, CorrectedSpectrum
-from ptrstream.extract.tof.peaks.finder import GRID, find_peaks, measure_peaks
+from ptrstream.extract.tof.peaks.finder import WIDTH_GRID_STEP, find_peaks, measure_peaks
 
 
 def spectrum_with(centres, areas, fwhm, length, seed=0):
@@ -12,7 +12,7 @@ def spectrum_with(centres, areas, fwhm, length, seed=0):
     u = (np.arange(spectrum.ions.size)[:, None] - np.array(centres)) / fwhm
     expected = 0.5 ** (4.0 * u * u) @ np.array(areas) / (1.0645 * fwhm) + 3.0
     spectrum.ions[:] = np.random.default_rng(seed).poisson(expected)
-    return spectrum, np.full(length // GRID + 1, float(fwhm))
+    return spectrum, np.full(length // WIDTH_GRID_STEP + 1, float(fwhm))
 
 
 @pytest.mark.parametrize("fwhm", [2, 4, 9, 30])
@@ -47,7 +47,7 @@ def test_ranges_give_the_peaks_that_the_whole_spectrum_has_there():
 def test_saturated_and_crowded_peaks_are_marked():
     centres = [300.0, 700.0, 1200.0, 1225.0]
     spectrum, grid = spectrum_with(centres, [1e5, 1e5, 1e5, 2e4], 10, 2048)
-    spectrum.marks[700 // BLOCK] = SATURATED
+    spectrum.bad_bits[700 // BLOCK] = SATURATED
     peaks = measure_peaks(spectrum, find_peaks(spectrum, grid, 1.0), grid, 1.0)
     assert peaks.centre == pytest.approx(centres, abs=0.3)
     assert peaks.fwhm[0] == pytest.approx(10, rel=0.02)

@@ -20,7 +20,7 @@ def ions_before(ions, position):
 def test_bins_are_differences_of_the_cumulative_sum_or_nan_where_samples_are_bad(fwhm):
     rng, spectrum = np.random.default_rng(1), CorrectedSpectrum.empty(40 * BLOCK)
     spectrum.ions[:] = rng.poisson(20.0, spectrum.ions.size)
-    spectrum.marks[30] = SATURATED
+    spectrum.bad_bits[30] = SATURATED
     centre = np.array([*rng.uniform(150, 350, 3), 0.0, 30.5 * BLOCK, 40.0 * BLOCK])
     bins = ions_in_bins(spectrum, KNOTS, centre, np.full(centre.size, fwhm))
     expected = np.diff([[ions_before(spectrum.ions, c + u * fwhm) for u in KNOTS] for c in centre[:3]])

@@ -55,8 +55,6 @@ class ChemistrySwitch:
             flags |= Flag.SETTLING
         return name, flags, events
 
-    tell = update
-
     def _choose(self, time_ns: int, channels: Mapping[str, float], stated: str | None) -> tuple[str, Flag]:
         chemistries = self._config.chemistries
         if chemistries and tuple(channels) != self._names:

@@ -1,7 +1,7 @@
 """Find the rows of a log that belong together, by their time, mode and method."""
 
-from ptrstream.store.delivery import RESULTS
-from ptrstream.store.delivery_record import DeliveryRecord, Span
+from ptrstream.store.delivery.progress import RESULTS
+from ptrstream.store.delivery.record import DeliveryRecord, Span
 
 _DURING = "time_ns >= ? AND time_ns < ?"
 _OTHER_WINDOW = "time_ns < ? OR time_ns >= ? OR mode != ? OR method_id != ?"

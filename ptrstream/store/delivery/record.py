@@ -1,4 +1,4 @@
-"""Read the rows that one sink is to send, and record what it has taken. `delivery.py` has the terms."""
+"""Read the rows that one sink is to send, and record what it has taken. `progress.py` has the terms."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ptrstream.model import Event, Method, Result
 from ptrstream.store import rows
-from ptrstream.store.database import StoreError, naming_errors, transaction
+from ptrstream.store.database import StoreError, as_store_error, transaction
 from ptrstream.store.reader import StoreReader
 
 _PAGE_VALUES = 50_000
@@ -152,7 +152,7 @@ class DeliveryRecord(StoreReader):
             # The usual case is one statement, so that the engine never waits for this thread.
             self._select(*move)
             return
-        with naming_errors(self._file), transaction(self._connection):
+        with as_store_error(self._file), transaction(self._connection):
             self._select(*move)
             self._add_span(log, Span(head + 1, sent.first - 1), None)
             if refusal is not None:
@@ -169,7 +169,7 @@ class DeliveryRecord(StoreReader):
 
         With a `refusal`, they are set aside instead.
         """
-        with naming_errors(self._file), transaction(self._connection):
+        with as_store_error(self._file), transaction(self._connection):
             touched = self._select(
                 f"""SELECT first_id, last_id, refusal FROM sink_spans
                     WHERE {_THIS_SINK} AND first_id BETWEEN coalesce(
@@ -200,6 +200,3 @@ class DeliveryRecord(StoreReader):
     def _add_span(self, log: str, span: Span, refusal: str | None) -> None:
         if span.first <= span.last:
             self._select("INSERT INTO sink_spans VALUES (?, ?, ?, ?, ?)", (self._sink, log, *span, refusal))
-
-    owed = backlog_span
-    show = set_head

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream.chem.candidates_limits import DEFAULT_LIMITS, Limits
-from ptrstream.chem.candidates_prior import (
+from ptrstream.chem.candidates.limits import DEFAULT_LIMITS, FormulaLimits
+from ptrstream.chem.candidates.prior import (
     VALENCE,
     adduct_ions,
     common_ions,
@@ -43,12 +43,12 @@ class Candidate(NamedTuple):
     """The m/z asked for, less the ion's."""
     radical: bool
     """Whether it breaks the nitrogen rule."""
-    oddity: float
+    penalty: float
     """Minus the logarithm of how likely such an ion is, before any mass is measured."""
 
 
 def candidates(
-    mz: float, tolerance_ppm: float, polarity: int = 1, limits: Limits = DEFAULT_LIMITS
+    mz: float, tolerance_ppm: float, polarity: int = 1, limits: FormulaLimits = DEFAULT_LIMITS
 ) -> list[Candidate]:
     """Return the singly charged ions within the tolerance, the likeliest first. `polarity` is 1 or -1."""
     if not (0.0 < mz < _HIGHEST_MZ and 0.0 < tolerance_ppm < math.inf):
@@ -57,29 +57,29 @@ def candidates(
     found: dict[str, Candidate] = {}
     for adduct in (None, *(ion for ion in map(parse_ion, limits.adducts) if ion.charge * polarity > 0)):
         for ion, radical, penalty in _by_valence(mz, tolerance_mz, polarity, limits, adduct):
-            if ion.text not in found or penalty < found[ion.text].oddity:
+            if ion.text not in found or penalty < found[ion.text].penalty:
                 found[ion.text] = Candidate(ion.text, ion.mz, 1e6 * (mz / ion.mz - 1), radical, penalty)
     for ion, radical, penalty in _from_lists(polarity, limits):
         if abs(ion.mz - mz) <= tolerance_mz:
             found[ion.text] = Candidate(ion.text, ion.mz, 1e6 * (mz / ion.mz - 1), radical, penalty)
     weight = 0.5 * _TOLERANCE_SIGMAS**2
-    return sorted(found.values(), key=lambda one: one.oddity + weight * (one.error_ppm / tolerance_ppm) ** 2)
+    return sorted(found.values(), key=lambda one: one.penalty + weight * (one.error_ppm / tolerance_ppm) ** 2)
 
 
-def check_size(limits: Limits) -> None:
+def check_size(limits: FormulaLimits) -> None:
     """Raise a ConfigError now if the limits allow too many formulas for a search near m/z 1,000."""
     if limits.elements != DEFAULT_LIMITS.elements:
         _skeletons(limits.elements, _adduct_halogens(limits), 1024)
 
 
-def _adduct_halogens(limits: Limits) -> tuple[tuple[str, int, int], ...]:
+def _adduct_halogens(limits: FormulaLimits) -> tuple[tuple[str, int, int], ...]:
     """Return limits for the elements of halide adducts, which also occur in molecules such as HOI."""
     given = [symbol for symbol, _, _ in limits.elements]
     return tuple((name, 0, 1) for name in ("Br", "I") if f"{name}-" in limits.adducts and name not in given)
 
 
 def _by_valence(
-    mz: float, tolerance_mz: float, polarity: int, limits: Limits, adduct: IonFormula | None
+    mz: float, tolerance_mz: float, polarity: int, limits: FormulaLimits, adduct: IonFormula | None
 ) -> Iterator[tuple[IonFormula, bool, float]]:
     """Yield (ion, is a radical, penalty) for the formulas that obey the valences, bare or with `adduct`."""
     heaviest = 2 ** max(math.ceil(math.log2(mz + 1.0)), 8)
@@ -109,7 +109,7 @@ def _by_valence(
 
 
 @lru_cache(maxsize=16)
-def _from_lists(polarity: int, limits: Limits) -> tuple[tuple[IonFormula, bool, float], ...]:
+def _from_lists(polarity: int, limits: FormulaLimits) -> tuple[tuple[IonFormula, bool, float], ...]:
     """Return (ion, is a radical, penalty) for clusters and source ions, which obey no valence rule."""
     reagents, found = adduct_ions(limits.adducts, polarity), []
     for ion, penalty in (dict(common_ions(polarity)) | reagents).items():
@@ -129,7 +129,7 @@ def _from_lists(polarity: int, limits: Limits) -> tuple[tuple[IonFormula, bool, 
     return tuple(found)
 
 
-def _within_limits(atoms: Counter[tuple[str, int]], limits: Limits) -> bool:
+def _within_limits(atoms: Counter[tuple[str, int]], limits: FormulaLimits) -> bool:
     """Return whether a listed ion is allowed. Only a limit that the user has changed can rule one out."""
     ranges = dict.fromkeys(_DEFAULT_RANGES, (0, 0)) | {
         name: (low, high) for name, low, high in limits.elements
@@ -140,7 +140,9 @@ def _within_limits(atoms: Counter[tuple[str, int]], limits: Limits) -> bool:
     )
 
 
-def _make_ion(atoms: Counter[tuple[str, int]], limits: Limits, choice: Ints, polarity: int) -> IonFormula:
+def _make_ion(
+    atoms: Counter[tuple[str, int]], limits: FormulaLimits, choice: Ints, polarity: int
+) -> IonFormula:
     atoms = atoms.copy()
     for (symbol, number), labelled in zip(limits.labels, choice.tolist(), strict=True):
         atoms[symbol, 0] -= labelled
@@ -154,14 +156,14 @@ def _dbe(counts: Mapping[str, Ints]) -> Floats:
     return np.asarray(1.0 + sum(0.5 * (VALENCE.get(symbol, 2) - 2) * n for symbol, n in counts.items()))
 
 
-def _dbe_in_range(dbe: Floats, charge: int, limits: Limits) -> np.ndarray:
+def _dbe_in_range(dbe: Floats, charge: int, limits: FormulaLimits) -> np.ndarray:
     """Check the neutral molecule's DBE. A proton more lowers it by a half, and a proton less raises it."""
     molecule = np.ceil(dbe) if charge > 0 else np.floor(dbe)
     return np.asarray((molecule >= limits.dbe[0]) & (molecule <= limits.dbe[1]))
 
 
 @lru_cache(maxsize=16)
-def _label_choices(limits: Limits) -> tuple[Ints, Floats]:
+def _label_choices(limits: FormulaLimits) -> tuple[Ints, Floats]:
     """Return every choice of how many atoms carry each label, shape (choices, labels), and its extra mass."""
     choices = list(itertools.product(range(_MOST_LABELLED + 1), repeat=len(limits.labels)))
     label_counts = np.array(choices, np.int64).reshape(len(choices), len(limits.labels))

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ptrstream.model import Method, Quality
-from ptrstream.store.database import StoreError, naming_errors, transaction
-from ptrstream.store.log import Store
+from ptrstream.store.database import StoreError, as_store_error, transaction
 from ptrstream.store.space import log_pages, require_room
+from ptrstream.store.writer import Store
 
 _STEP_ROWS = 128
 _COLUMNS = (
@@ -21,7 +21,7 @@ _INSERT_ROWS = 999 // _COLUMN_COUNT
 """SQLite before 3.32 takes 999 values in a statement."""
 
 
-class FinalLog(Store):
+class FinalWriter(Store):
     """Writes one finalization. Call `begin`, then `add` for each batch, then `complete` or `abandon`."""
 
     def __init__(self, path: Path) -> None:
@@ -32,7 +32,7 @@ class FinalLog(Store):
 
     def begin(self, settings: str, first_ns: int, last_ns: int) -> None:
         """Begin a finalization of that period. An unfinished one, in any process, is abandoned."""
-        with naming_errors(self._file), transaction(self._connection):
+        with as_store_error(self._file), transaction(self._connection):
             self._select("UPDATE finalizations SET state = 'abandoned' WHERE state = 'running'", ())
             added = self._connection.execute(
                 "INSERT INTO finalizations VALUES (NULL, ?, ?, ?, ?, 'running')",
@@ -54,7 +54,7 @@ class FinalLog(Store):
         are the names of the values in its column ``instrument``.
         """
         require_room(self._file, paused=True)
-        with naming_errors(self._file):
+        with as_store_error(self._file):
             method_id, names = self._method_id(method), [self._names_id(tuple(state)) for state in states]
             with transaction(self._connection):
                 self._require_running()
@@ -80,7 +80,7 @@ class FinalLog(Store):
 
     def complete(self) -> None:
         """Make all values count, in one transaction. Then delete the older final values step by step."""
-        with naming_errors(self._file), transaction(self._connection):
+        with as_store_error(self._file), transaction(self._connection):
             self._require_running()
             self._select("UPDATE finalizations SET state = 'done' WHERE id = ?", (self._id,))
         if not self._select("SELECT 1 FROM finals WHERE finalization_id < ? LIMIT 1", (self._id,)):

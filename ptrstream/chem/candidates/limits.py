@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from ptrstream.chem.candidates_prior import VALENCE
+from ptrstream.chem.candidates.prior import VALENCE
 from ptrstream.chem.elements import isotopes_of
 from ptrstream.chem.formula import MAX_ATOMS, parse_ion
 from ptrstream.model import ConfigError, InputError
@@ -15,7 +15,7 @@ _RANGE = r"(?:([0-9]{1,4})-)?([0-9]{1,4})"
 
 
 @dataclass(frozen=True, slots=True)
-class Limits:
+class FormulaLimits:
     """The limits of a search for formulas."""
 
     elements: tuple[tuple[str, int, int], ...] = (
@@ -38,12 +38,12 @@ class Limits:
     """(element, mass number) of isotopes that any number of that element's atoms may be."""
 
 
-DEFAULT_LIMITS = Limits()
+DEFAULT_LIMITS = FormulaLimits()
 
 
-def read_limits(elements: str, dbe: str, nitrogen_rule: bool, adducts: str, labels: str) -> Limits:
+def read_limits(elements: str, dbe: str, nitrogen_rule: bool, adducts: str, labels: str) -> FormulaLimits:
     """Read the limits from the command-line options of the same names. An empty one leaves the default."""
-    return Limits(
+    return FormulaLimits(
         _read_elements(elements),
         _read_dbe(dbe),
         not nitrogen_rule,

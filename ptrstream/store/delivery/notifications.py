@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from ptrstream.model import Event
 from ptrstream.store import rows
-from ptrstream.store.database import naming_errors, transaction
-from ptrstream.store.delivery import EVENTS
-from ptrstream.store.delivery_record import DeliveryRecord, Span
+from ptrstream.store.database import as_store_error, transaction
+from ptrstream.store.delivery.progress import EVENTS
+from ptrstream.store.delivery.record import DeliveryRecord, Span
 
 _RECENT_NS = 60 * 10**9
 _TYPES = "+type IN ('alarm', 'plume_onset', 'plume')"
@@ -18,7 +18,7 @@ class Notification(NamedTuple):
 
     row_id: int
     event: Event
-    standing: bool = False
+    active: bool = False
     """True for an alarm that is raised and not cleared after this event."""
 
 
@@ -30,7 +30,7 @@ class NotificationQueue(DeliveryRecord):
 
     def begin(self, now_ns: int) -> None:
         """Let a new target start with the last minute and the active alarms. A known one carries on."""
-        with naming_errors(self._file), transaction(self._connection):
+        with as_store_error(self._file), transaction(self._connection):
             if self._select("SELECT 1 FROM sink_heads WHERE sink = ? AND log = ?", (self._sink, EVENTS)):
                 return
             query = f"SELECT min(+id) FROM events WHERE time_ns BETWEEN ? AND ? AND {_TYPES}"
@@ -100,6 +100,3 @@ class NotificationQueue(DeliveryRecord):
             values=(event.data.get("id"),),
         )
         return Notification(row_id, event, not ended)
-
-    told = mark_sent
-    standing = active_alarms

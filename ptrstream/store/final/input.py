@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptrstream.model import FlagBits, Method, Singles
-from ptrstream.store.final import DONE_DURING
+from ptrstream.store.final.values import DONE_DURING
 from ptrstream.store.reader import StoreReader
 from ptrstream.store.rows import named_values
 

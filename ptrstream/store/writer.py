@@ -11,7 +11,7 @@ from pathlib import Path
 from ptrstream.model import Event, Flag, Method, Quality, Result, Spectrum
 from ptrstream.store import alarms, marks, records, rows
 from ptrstream.store.checkpoints import StreamPosition
-from ptrstream.store.database import StoreUnwritable, naming_errors, transaction, write_back
+from ptrstream.store.database import StoreUnwritable, as_store_error, transaction, write_back
 from ptrstream.store.reader import StoreReader
 from ptrstream.store.space import log_pages
 
@@ -38,7 +38,7 @@ class Store(StoreReader):
         self,
         result: Result,
         settings: str | None = None,
-        place: StreamPosition | None = None,
+        position: StreamPosition | None = None,
         memory: Mapping[str, str | None] | None = None,
     ) -> bool:
         """Commit a result and its events. Return False, and change nothing, if the store has that spectrum.
@@ -46,14 +46,14 @@ class Store(StoreReader):
         Args:
             result: The result to store.
             settings: JSON that says how the result was made.
-            place: The position of the source after this result.
+            position: The position of the source after this result.
             memory: The changes to the memory of the alarm rules, as for `alarms.write_memory`.
         """
         if found := self.find(result):
             self.last_result_id = found[0]
             return False
         row = rows.result_row(result)
-        with naming_errors(self._file):
+        with as_store_error(self._file):
             # These commit on their own, so that no cached id can be rolled back.
             row["method_id"] = self._method_id(result.method)
             row["settings_id"] = None if settings is None else self._settings_id(settings)
@@ -70,8 +70,8 @@ class Store(StoreReader):
                     for event in result.events:
                         self._insert_event(event, added.lastrowid)
                     alarms.write_memory(self._connection, memory or {})
-                if place is not None:
-                    self._connection.execute("REPLACE INTO latest_place VALUES (1, ?)", (place.to_json(),))
+                if position is not None:
+                    self._connection.execute("REPLACE INTO latest_place VALUES (1, ?)", (position.to_json(),))
         if added.rowcount and added.lastrowid:
             self.last_result_id = added.lastrowid
         return bool(added.rowcount)
@@ -84,18 +84,18 @@ class Store(StoreReader):
 
     def add_event(self, event: Event) -> bool:
         """Commit an event that belongs to no result. Return False if an equal one is stored already."""
-        with naming_errors(self._file), transaction(self._connection):
+        with as_store_error(self._file), transaction(self._connection):
             return self._insert_event(event, None)
 
     def set_mark(self, mark: marks.ModeMark, event: Event) -> None:
         """Commit a mark together with the event that reports it. The previous mark ends."""
-        with naming_errors(self._file), transaction(self._connection):
+        with as_store_error(self._file), transaction(self._connection):
             marks.begin(self._connection, mark)
             self._insert_event(event, None)
 
     def end_mark(self, event: Event) -> marks.ModeMark | None:
         """End the mark that holds at the time of `event` and return it. If none holds, store nothing."""
-        with naming_errors(self._file), transaction(self._connection):
+        with as_store_error(self._file), transaction(self._connection):
             if ended := marks.end(self._connection, event.time_ns):
                 self._insert_event(event, None)
         return ended
@@ -116,7 +116,7 @@ class Store(StoreReader):
         """Give the space of SQLite's write-ahead log back to the disk, if that needs no waiting."""
         timeout_ms = self._select("PRAGMA busy_timeout", ())[0][0]
         self._select("PRAGMA busy_timeout = 0", ())
-        with suppress(StoreUnwritable), naming_errors(self._file):
+        with suppress(StoreUnwritable), as_store_error(self._file):
             write_back(self._connection, truncate=True)
         self._select(f"PRAGMA busy_timeout = {timeout_ms}", ())
 

@@ -1,0 +1,1 @@
+"""Find the ion formulas that could lie at an m/z. Start with `search`."""

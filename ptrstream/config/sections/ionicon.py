@@ -1,3 +1,0 @@
-"""The class is in `source.py`."""
-
-from ptrstream.config.sections.source import IoniconSourceConfig as IoniconSourceConfig

@@ -1,3 +1,0 @@
-"""The class is in `extraction.py`."""
-
-from ptrstream.config.sections.extraction import OrbitrapConfig as OrbitrapConfig

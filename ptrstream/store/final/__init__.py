@@ -1,0 +1,1 @@
+"""The final values that ``ptrstream finalize`` stores beside the live ones."""
