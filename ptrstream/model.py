@@ -20,6 +20,7 @@ Samples = NDArray[np.float32] | NDArray[np.uint16] | NDArray[np.uint32]
 _Values = TypeVar("_Values", float, Floats)
 
 MAX_SAMPLES = 16_000_000
+MAX_MZ = 10_000.0
 MAX_PEAKS = 10_000
 MAX_CHANNELS = 4_096
 CHEMISTRY_MARK = "@"

@@ -106,3 +106,13 @@ def test_a_long_array_of_zeros_is_left_out_only_if_every_bit_is_zero(last):
     back = snapshot.load(snapshot.dump(array, {}), {})
     assert (back.shape, back.dtype, back.tobytes()) == (array.shape, array.dtype, array.tobytes())
     assert back.flags.writeable
+
+
+@given(st.lists(st.sampled_from([0, 1, 70_000, 131_072, 200_000]), max_size=5))
+def test_arrays_of_any_sizes_come_back_and_a_cut_copy_is_refused(sizes):
+    arrays = [np.arange(size) % 7 + number + 1 for number, size in enumerate(sizes)]
+    data = snapshot.dump(arrays, {})
+    for back, array in zip(snapshot.load(data, {}), arrays, strict=True):
+        np.testing.assert_array_equal(back, array)
+    with pytest.raises(ValueError):
+        snapshot.load(data[:-1], {})

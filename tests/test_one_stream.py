@@ -8,7 +8,7 @@ import pytest
 import ptrstream
 
 AFTER_EXTRACTION = (
-    *("quantify", "detect", "alarms", "store", "sinks", "status", "web"),
+    *("quantify", "detect", "alarms", "store", "products", "sinks", "status", "web"),
     *("campaign/finalize", "campaign/export", "campaign/report"),
 )
 TELLS_THE_ANALYSER = re.compile(

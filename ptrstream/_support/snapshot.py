@@ -13,7 +13,7 @@ import functools
 import importlib
 import json
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import deflate
@@ -26,7 +26,9 @@ _OWN_MODULES = (
 )
 _CONTAINERS: dict[str, Any] = {kind.__name__: kind for kind in (tuple, list, set, frozenset)}
 _PLAIN = frozenset({type(None), bool, int, float, str})
-_SIZES = struct.Struct("<QQ")
+_PART_SIZES = struct.Struct("<QQ")
+"""Before each compressed part: its size when unpacked, and its size as stored."""
+_PART_BYTES = 2**20
 _MAX_BYTES = 2**30
 _LONG_BYTES = 2**16
 
@@ -42,12 +44,16 @@ def capture(root: object, given: Mapping[str, object]) -> Callable[[], bytes]:
     tree, arrays = [writer.value(root), writer.nodes], writer.arrays
 
     def pack() -> bytes:
-        text = json.dumps(tree, separators=(",", ":")).encode()
-        body = b"".join([text, *arrays])
-        arrays.clear()
-        sizes, packed = _SIZES.pack(len(text), len(body)), deflate.zlib_compress(body, 1)
-        del body
-        return b"".join([sizes, packed])
+        parts = _compress(json.dumps(tree, separators=(",", ":")).encode())
+        # Each copy is freed once it is compressed, so that the state is never held twice.
+        while arrays:
+            raw: bytes | bytearray = arrays.popleft()
+            if len(raw) < _PART_BYTES:
+                raw = bytearray(raw)
+                while arrays and len(raw) + len(arrays[0]) < _PART_BYTES:
+                    raw += arrays.popleft()
+            parts += _compress(raw)
+        return b"".join(parts)
 
     return pack
 
@@ -55,12 +61,9 @@ def capture(root: object, given: Mapping[str, object]) -> Callable[[], bytes]:
 def load(data: bytes, given: Mapping[str, object]) -> Any:
     """Rebuild the objects. Raises ValueError for bytes that `dump` did not write."""
     try:
-        text_size, size = _SIZES.unpack_from(data)
-        if size > _MAX_BYTES:
-            raise ValueError("it is too large")
-        body = deflate.zlib_decompress(data[_SIZES.size :], size)
-        top, nodes = json.loads(body[:text_size])
-        return _TreeReader(nodes, memoryview(body)[text_size:], given).value(top)
+        text, *arrays = _decompress(data)
+        top, nodes = json.loads(text)
+        return _TreeReader(nodes, memoryview(b"".join(arrays)), given).value(top)
     except (
         deflate.DeflateError,
         struct.error,
@@ -73,6 +76,21 @@ def load(data: bytes, given: Mapping[str, object]) -> Any:
         raise ValueError(f"the saved state is damaged: {error}") from None
 
 
+def _compress(raw: bytes | bytearray) -> list[bytes]:
+    packed = deflate.zlib_compress(raw, 1) if raw else b""
+    return [_PART_SIZES.pack(len(raw), len(packed)), packed]
+
+
+def _decompress(data: bytes) -> Iterator[bytes]:
+    at = total = 0
+    while at < len(data):
+        size, stored = _PART_SIZES.unpack_from(data, at)
+        start, at, total = at + _PART_SIZES.size, at + _PART_SIZES.size + stored, total + size
+        if total > _MAX_BYTES:
+            raise ValueError("it is too large")
+        yield deflate.zlib_decompress(data[start:at], size) if size else b""
+
+
 class _TreeWriter:
     """Turns objects into JSON values and a list of raw arrays.
 
@@ -82,7 +100,7 @@ class _TreeWriter:
 
     def __init__(self, given: Mapping[str, object]) -> None:
         self.nodes: list[Any] = [["given", name] for name in given]
-        self.arrays: list[bytes] = []
+        self.arrays: collections.deque[bytes] = collections.deque()
         self._offset = 0
         self._seen = {id(item): (place, item) for place, item in enumerate(given.values())}
 

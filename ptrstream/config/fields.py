@@ -8,9 +8,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
 
-from ptrstream.model import MAX_PEAKS
+from ptrstream.model import MAX_MZ, MAX_PEAKS
 
-MAX_MZ = 10_000.0
 DAY_S = 86_400
 YEAR_S = 366 * DAY_S
 

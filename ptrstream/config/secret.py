@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pydantic import AfterValidator
 
-from ptrstream.config.text_file import GARBLED, GARBLED_HINT, decode, read_bytes
+from ptrstream._support.text_file import GARBLED, GARBLED_HINT, decode, read_bytes
 from ptrstream.model import ConfigError
 
 

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from ptrstream._support.text_file import GARBLED, GARBLED_HINT, decode, read_bytes
 from ptrstream.config.explain import KeyPath, dotted, explain
-from ptrstream.config.text_file import GARBLED, GARBLED_HINT, decode, read_bytes
 from ptrstream.model import ConfigError
 
 MAX_CONFIG_MB = 1

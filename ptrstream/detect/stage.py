@@ -42,7 +42,7 @@ class DetectStage:
         self._chemistries: dict[str, ChemistryState] = {}
         self._notices = Notices()
         self._polarity = ""
-        """The name of an Orbitrap's second polarity while its scan is processed, and else empty."""
+        """The name of an instrument's second polarity while its scan is processed, and else empty."""
         self._active: dict[str, tuple[str, str]] = {}
         """The chemistry and the mode being watched, by polarity. Polarities alternate without a pause."""
         self._channel_names: tuple[str, ...] | None = None

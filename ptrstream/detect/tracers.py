@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from ptrstream._support.text_file import GARBLED, GARBLED_HINT, decode, read_bytes
 from ptrstream.chem.formula import parse_ion
-from ptrstream.config.text_file import GARBLED, GARBLED_HINT, decode, read_bytes
 from ptrstream.formats.peak_lists.delimited import split_rows
 from ptrstream.formats.peak_lists.header import MAX_TITLE_ROWS
 from ptrstream.formats.peak_lists.numbers import decimal_marks, is_empty, read_number

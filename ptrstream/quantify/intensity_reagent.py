@@ -1,4 +1,4 @@
-"""The reagent signal of an instrument that gives intensities and not counts, such as an Orbitrap."""
+"""The reagent signal of an instrument that gives intensities and not counts."""
 
 import math
 

@@ -49,7 +49,7 @@ _AS_INTENSITY = {
 
 
 def describe_quantity(quantity: str, intensities: bool) -> Quantity:
-    """Return the description of a quantity. Some differ in a file of `intensities`, as from an Orbitrap."""
+    """Return the description of a quantity. Some differ in a file of `intensities`."""
     usual = QUANTITIES[quantity]
     if intensities and quantity in _AS_INTENSITY:
         return Quantity(*_AS_INTENSITY[quantity], usual.ending)

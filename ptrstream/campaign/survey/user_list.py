@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ptrstream.config.text_file import decode, read_bytes
+from ptrstream._support.text_file import decode, read_bytes
 from ptrstream.formats.peak_lists.delimited import csv_rows
 from ptrstream.formats.peak_lists.header import columns_of, find_header
 from ptrstream.formats.peak_lists.read import MAX_LIST_MB, read_peak_list

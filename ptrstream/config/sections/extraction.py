@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, model_validator
 
 from ptrstream.chem.formula import parse_ion
-from ptrstream.config.fields import MAX_MZ, Location, Section, between, fold_case, in_range
-from ptrstream.model import InputError
+from ptrstream.config.fields import Location, Section, between, fold_case, in_range
+from ptrstream.model import MAX_MZ, InputError
 
 
 class PeaksConfig(Section):

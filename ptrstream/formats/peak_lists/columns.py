@@ -5,13 +5,12 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+from ptrstream._support.text_file import GARBLED, GARBLED_HINT
 from ptrstream.chem.formula import IonFormula, ion_from_label, parse_ion
-from ptrstream.config.fields import MAX_MZ
-from ptrstream.config.text_file import GARBLED, GARBLED_HINT
 from ptrstream.formats.peak_lists.header import NO_HEADER, NumberedRow, columns_of, find_header, with_units
 from ptrstream.formats.peak_lists.numbers import decimal_marks, is_empty, read_number
 from ptrstream.formats.peak_lists.peaks import MAX_NAME_LENGTH, clean_name, completed
-from ptrstream.model import MAX_PEAKS, ConfigError, InputError, Peak
+from ptrstream.model import MAX_MZ, MAX_PEAKS, ConfigError, InputError, Peak
 
 _RANGES = {
     "mz": (1.0, MAX_MZ),

@@ -7,13 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ptrstream.config.fields import MAX_MZ
-from ptrstream.config.text_file import GARBLED, GARBLED_HINT
+from ptrstream._support.text_file import GARBLED, GARBLED_HINT
 from ptrstream.formats.peak_lists.delimited import split_rows
 from ptrstream.formats.peak_lists.header import is_header
 from ptrstream.formats.peak_lists.numbers import is_empty, read_number
 from ptrstream.formats.peak_lists.peaks import VendorPeakRow, vendor_peak
-from ptrstream.model import MAX_PEAKS, ConfigError, Peak
+from ptrstream.model import MAX_MZ, MAX_PEAKS, ConfigError, Peak
 
 _SUM_WINDOW = 1
 _FIT_SUB_PEAKS = 2

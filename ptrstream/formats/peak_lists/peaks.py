@@ -9,8 +9,7 @@ from functools import lru_cache
 from itertools import islice
 
 from ptrstream.chem.formula import ion_from_label, parse_ion
-from ptrstream.config.fields import MAX_MZ
-from ptrstream.model import MAX_PEAKS, InputError, Peak
+from ptrstream.model import MAX_MZ, MAX_PEAKS, InputError, Peak
 
 MAX_NAME_LENGTH = 200
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ptrstream.config.text_file import decode, read_bytes
+from ptrstream._support.text_file import decode, read_bytes
 from ptrstream.formats.peak_lists.columns import peaks_from_rows
 from ptrstream.formats.peak_lists.delimited import csv_rows
 from ptrstream.formats.peak_lists.ionicon import read_ionipt, read_ipt

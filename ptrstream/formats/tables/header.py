@@ -6,9 +6,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ptrstream.chem.formula import parse_ion
-from ptrstream.config.fields import MAX_MZ
 from ptrstream.formats.peak_lists.peaks import MAX_NAME_LENGTH, clean_name
-from ptrstream.model import CHEMISTRY_MARK, InputError
+from ptrstream.model import CHEMISTRY_MARK, MAX_MZ, InputError
 
 _RATE = r"cps|c/s|hz|1/s|s-1|(?:ions?|counts?|cts)(?: ?/ ?s(?:ec)?| per s(?:econd)?| ?s-1)"
 _OTHER = r"ncps|pp[mbt]v?|(?:raw )?counts|cts|mv(?:/extraction)?|ions?(?: ?/ ?| per )ex[a-z.]*|ppb_err|flags"

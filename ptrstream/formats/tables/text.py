@@ -5,7 +5,7 @@ import re
 from collections.abc import Generator
 from pathlib import Path
 
-from ptrstream.config.text_file import unicode_encoding
+from ptrstream._support.text_file import unicode_encoding
 from ptrstream.model import InputError
 
 MAX_LINE_CHARACTERS = 4_000_000

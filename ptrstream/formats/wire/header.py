@@ -11,8 +11,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
 
 from ptrstream.chem.formula import parse_ion
-from ptrstream.config.fields import MAX_MZ
-from ptrstream.model import MAX_CHANNELS, MAX_PEAKS, MAX_SAMPLES, InputError, Peak, Setup
+from ptrstream.model import MAX_CHANNELS, MAX_MZ, MAX_PEAKS, MAX_SAMPLES, InputError, Peak, Setup
 
 SETUP_KEY = "ptrstream_setup"
 MAX_TEXT = 512

@@ -10,12 +10,11 @@ import numpy as np
 
 from ptrstream.chem.compounds import built_in_peaks
 from ptrstream.config import Config
-from ptrstream.config.fields import MAX_MZ
 from ptrstream.config.sections.chemistries import USUAL_REAGENTS
 from ptrstream.extract.targets import default_reagents
 from ptrstream.formats.peak_lists.peaks import completed, with_unique_names
 from ptrstream.formats.tables.header import Heading
-from ptrstream.model import MAX_PEAKS, Basis, Floats, Ints, Peak, Reagent
+from ptrstream.model import MAX_MZ, MAX_PEAKS, Basis, Floats, Ints, Peak, Reagent
 
 _FLAT = ((1.0, 1.0), (MAX_MZ, 1.0))
 # A heading with three or more decimals matches within the larger of these.

@@ -11,7 +11,7 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
-from ptrstream.config.text_file import decode, read_bytes
+from ptrstream._support.text_file import decode, read_bytes
 from ptrstream.model import ConfigError
 
 VARIABLE = "PTRSTREAM_ZMQ_KEYS"

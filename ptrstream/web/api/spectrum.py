@@ -47,7 +47,7 @@ def _line_json(line: PlotLine) -> JsonObject:
 
 
 def _peak_json(peak: PlotPeak, *, sparse: bool) -> JsonObject:
-    # An Orbitrap's window is only a few ppm wide, so its ends need more than seven digits.
+    # At high resolution a window is only a few ppm wide, so its ends need more than seven digits.
     low, high = (
         round(mz, _MZ_DECIMALS) if sparse else seven_digits(mz) for mz in (peak.low_mz, peak.high_mz)
     )
