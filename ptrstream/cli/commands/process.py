@@ -1,6 +1,8 @@
 """``ptrstream process``."""
 
+import atexit
 import contextlib
+import gc
 import signal
 from pathlib import Path
 from typing import Annotated
@@ -51,6 +53,8 @@ def process(
     ] = None,
 ) -> None:
     """Turn recorded files into a CSV table, one row per spectrum."""
+    # At exit, Python would spend a third of a second searching the libraries' objects for garbage.
+    atexit.register(gc.freeze)
     with contextlib.ExitStack() as stack:
         # Being terminated then removes the partial output, as Ctrl-C does.
         handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
