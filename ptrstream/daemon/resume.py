@@ -11,7 +11,7 @@ from ptrstream.model import Event
 from ptrstream.store import checkpoints, records
 from ptrstream.store.checkpoints import StreamPosition
 from ptrstream.store.database import as_store_error, connect
-from ptrstream.store.queries import source_events
+from ptrstream.store.queries.events import count_source_events
 
 _REMEMBERED_EVENTS = 10_000
 
@@ -72,6 +72,6 @@ def resume(file: Path, engine: Engine, source: str, replayable: bool) -> ResumeP
             saved = latest
         start = saved or StreamPosition(source)
         limit = _REMEMBERED_EVENTS if replayable else 0
-        stored_events = source_events.count_after(connection, start.event_id, limit)
+        stored_events = count_source_events(connection, start.event_id, limit)
     event = Event("resumed", time.time_ns(), message, {"changed": cause}) if cause else None
     return ResumePoint(start, stored_events, event, records_at)

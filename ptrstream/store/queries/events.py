@@ -1,6 +1,7 @@
 """Queries for the newest events."""
 
 import sqlite3
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -77,3 +78,16 @@ def last_sink_events(connection: sqlite3.Connection) -> dict[str, EventHeader]:
         (_SINK_EVENTS_SEARCHED,),
     ).fetchall()
     return {row[0]: EventHeader(*row[1:]) for row in reversed(found)}
+
+
+def count_source_events(
+    connection: sqlite3.Connection, event_id: int, limit: int
+) -> Counter[tuple[str, str]]:
+    """Count the events that belong to no result, by type and message.
+
+    Only the newest `limit` of those after `event_id` are counted.
+    """
+    query = "SELECT type, message FROM events WHERE result_id IS NULL AND id > ? ORDER BY id DESC LIMIT ?"
+    return Counter(
+        (kind, message) for kind, message in connection.execute(query, (event_id, limit)).fetchall()
+    )
