@@ -73,10 +73,10 @@ def test_mzml_files_arrive_whole(capsys, tmp_path, influxd):
         assert daemon.wait(60) == 0
 
     for name, options in (("o.csv", ()), ("jobs.csv", ("--jobs", "2"))):
-        told = run(
+        output = run(
             "process", raw, "--config", config, "--out", tmp_path / name, "--values", "ppb,cps", *options
         )
-        assert str(told).count("read in one process") == bool(options)
+        assert str(output).count("read in one process") == bool(options)
     rows = read_csv(tmp_path / "o.csv")
     assert rows == read_csv(tmp_path / "jobs.csv")
     assert len(rows) == WHOLE_AVERAGES + 1

@@ -1,4 +1,4 @@
-"""Zeros, standards, plumes and hindsight on the intensities of both polarities, against the truth."""
+"""Zeros, standards, plumes and reprocessing on the intensities of both polarities, against the truth."""
 
 import json
 import re
@@ -102,8 +102,15 @@ def stored(config):
 def test_each_polarity_has_its_own_zero_and_standard(measured):
     config, truths = measured
     results, events = stored(config)
-    told = [(e.type, e.data.get("chemistry")) for e in events if e.type.startswith(("zero", "calibration"))]
-    assert told == [("zero", None), ("zero", "positive"), ("calibration", None), ("calibration", "positive")]
+    reported = [
+        (e.type, e.data.get("chemistry")) for e in events if e.type.startswith(("zero", "calibration"))
+    ]
+    assert reported == [
+        ("zero", None),
+        ("zero", "positive"),
+        ("calibration", None),
+        ("calibration", "positive"),
+    ]
     for name, own in (("phenol", results[124::2]), ("amine@positive", results[125::2])):
         assert {(r.method.ions[0].name, r.flags) for r in own} == {(name, Flag.INTENSITY)}
         true = [truths[r.time_ns].ppb[name.partition("@")[0]] for r in own]
@@ -122,7 +129,7 @@ def test_each_polarity_sees_the_whole_plume(measured):
     }
 
 
-def test_hindsight_reaches_the_scans_before_the_standard_and_nothing_says_counts(measured, capsys):
+def test_reprocessing_reaches_the_scans_before_the_standard_and_nothing_says_counts(measured, capsys):
     config, truths = measured
     folder = config.parent
     for arguments in (

@@ -1,1 +1,1 @@
-"""Work with hindsight: survey, finalize, export and report."""
+"""Work on recorded data: process, survey, finalize, export and report."""

@@ -1,4 +1,8 @@
-"""The command line: it reads options, calls the layers below, and prints."""
+"""The command line: it reads options, calls the layers below, and prints.
+
+Each command is a function in `commands/`, in the file of its name. To add one, write that file, and add
+the name to `_COMMANDS` below.
+"""
 
 import io
 import os
@@ -78,7 +82,7 @@ def _dispatch(arguments: list[str]) -> int:
     def options(
         version: bool = typer.Option(False, "--version", help="Show the version.", callback=show_version),
     ) -> None:
-        """Without a callback, typer would run a lone command under no name."""
+        """Do nothing. Without a callback, typer would run a single command without its name."""
 
     # Start-up time counts, so a command loads no other command's module.
     for name in [name for name in _COMMANDS if [name] == arguments[:1]] or _COMMANDS:

@@ -42,7 +42,7 @@ def _to_journal() -> bool:
 
 @dataclass(slots=True)
 class _Allowance:
-    """The lines that one type of event may still take. It refills slowly, so a flood stays a trickle."""
+    """How many more lines one type of event may write. The number grows back slowly, to limit floods."""
 
     at_s: float
     lines: float = _BURST_LINES
@@ -108,7 +108,7 @@ def _subject(event: Event) -> int:
     if event.type == "alarm":
         return hash((event.data.get("id"), event.data.get("state")))
     if event.type.partition("_")[0] in ("zero", "calibration", "plume"):
-        # Each is news, though it reads as the last one did.
+        # Each is a new event, even if its text is the same.
         return hash((event.type, event.time_ns))
     return hash(
         (event.type.partition("_")[0], *(str(event.data.get(key)) for key in ("sink", "path", "url")))

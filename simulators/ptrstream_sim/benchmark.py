@@ -26,7 +26,7 @@ _STRONG_PPB = {
 
 
 def _made_up_ions(count: int) -> dict[str, float]:
-    """Protonated CHON molecules and their ppb: crowded and strong when light, sparse and weak when heavy."""
+    """Return protonated CHON molecules with their ppb. Light ones are many and strong, heavy ones weak."""
     draw = random.Random(843).random  # the one method whose sequence Python keeps across versions
     ppb = dict(_STRONG_PPB)
     while len(ppb) < count:
@@ -42,6 +42,7 @@ def _made_up_ions(count: int) -> dict[str, float]:
 
 
 def benchmark_settings(listed_ions: int = LISTED_IONS) -> dict[str, Any]:
+    """Return the settings of the benchmark's scenario."""
     ions = _made_up_ions(listed_ions - _REAGENT_ROWS)
     return {
         "name": "benchmark",

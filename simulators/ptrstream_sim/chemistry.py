@@ -1,4 +1,4 @@
-"""From mixing ratios in the drift tube to the rate of every isotopologue at the detector."""
+"""Calculate the rate of each isotopologue at the detector from the mixing ratios in the drift tube."""
 
 from __future__ import annotations
 
@@ -17,22 +17,24 @@ _ONLY_WITH_HYDRONIUM = ("C6H7+", "C7H9+")
 
 
 def number_density_per_cm3(pressure_mbar: float, temperature_c: float) -> float:
+    """Return the number density of an ideal gas."""
     return pressure_mbar * 100 / (BOLTZMANN_J_PER_K * (temperature_c + 273.15)) * 1e-6
 
 
 def e_n_td(reactor: Reactor) -> float:
+    """Return the reduced electric field E/N, in Townsend."""
     density = number_density_per_cm3(reactor.pressure_mbar, reactor.temperature_c)
     return reactor.voltage_v / reactor.length_cm / density * 1e17
 
 
 def reaction_time_s(reactor: Reactor) -> float:
-    """Taipale 2008, Eq. 2."""
+    """Return the time that a reagent ion takes to cross the drift tube (Taipale 2008, Eq. 2)."""
     standard = number_density_per_cm3(1013.25, 0.0)
     return reactor.length_cm / (reactor.reduced_mobility * standard * e_n_td(reactor) * 1e-17)
 
 
 def transmission(points: tuple[tuple[float, float], ...], mz: Floats) -> Floats:
-    """PCHIP through `points`, level beyond them; without points, the square-root duty cycle."""
+    """Return the transmission at `mz`: a PCHIP through `points`, or without them the TOF's duty cycle."""
     if not points:
         return np.sqrt(mz)
     from scipy.interpolate import PchipInterpolator
@@ -42,7 +44,10 @@ def transmission(points: tuple[tuple[float, float], ...], mz: Floats) -> Floats:
 
 
 class Chemistry:
-    """The scenario's ions followed by the source's, and the lines that they make in a spectrum."""
+    """The reactions in the drift tube.
+
+    Arrays of ions hold the scenario's ions, and then those of the ion source. A line is one isotopologue.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         ions, source, reactor = scenario.ions, scenario.source, scenario.reactor
@@ -104,7 +109,7 @@ class Chemistry:
         humidity: float = 1.0,
         efficiency: float = 1.0,
     ) -> Floats:
-        """The cps of each ion's listed isotopologue, by Taipale 2008, Eq. 1 (not linearised) and Eq. 4.
+        """Return the cps of each ion's listed isotopologue (Taipale 2008, Eq. 1 in its exact form, Eq. 4).
 
         H3O+ and its cluster each react and are used up; O2+ and NO+ take no part.
         """
@@ -127,6 +132,6 @@ class Chemistry:
         return cps
 
     def line_rates(self, cps: Floats) -> Floats:
-        """The cps of every line in `line_mz`."""
+        """Return the cps of every line in `line_mz`, from the `cps` of the ions."""
         rates: Floats = cps[self._owner] * self._line_share
         return rates

@@ -1,4 +1,4 @@
-"""From the ions expected in each sample to what a digitiser records."""
+"""Turn the expected ions in each sample into what a digitiser records."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def add_baseline(expected: Floats, level: float, behind_peaks: float, decay_samp
 
 @kernel
 def draw_arrivals(expected: Floats, rng: np.random.Generator) -> Ints:
-    """Poisson counts. Sparse samples share one exponential clock, so an empty one costs no draw."""
+    """Draw Poisson counts. Weak samples share one exponential waiting time, which saves random numbers."""
     arrivals = np.zeros(len(expected), np.int64)
     wait = rng.standard_exponential()
     for i in range(len(expected)):
@@ -46,7 +46,7 @@ def draw_arrivals(expected: Floats, rng: np.random.Generator) -> Ints:
 def count_with_dead_time(
     arrivals: Ints, extractions: int, non_extending: int, extending: int, rng: np.random.Generator
 ) -> Ints:
-    """What a TDC counts, ion by ion (the effects of Holzinger 2015, section 2.1).
+    """Return the counts of a TDC, simulated ion by ion (the effects of Holzinger 2015, Sect. 2.1).
 
     Each ion falls in a random extraction. It is lost if that extraction counted an ion in the same
     sample or the `non_extending` before it, or if any ion arrived in the `extending` before it.
@@ -70,7 +70,7 @@ def count_with_dead_time(
 
 
 def record(expected: Floats, detector: Detector, extractions: int, rng: np.random.Generator) -> Singles:
-    """One spectrum in the digitiser's units."""
+    """Return one spectrum in the digitiser's units, from the `expected` ions in each sample."""
     if not detector.noise:
         return (expected / detector.ions_per_unit).astype(np.float32)
     counts = draw_arrivals(expected, rng)

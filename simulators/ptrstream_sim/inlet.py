@@ -16,7 +16,7 @@ _VALVE_POSITIONS = {"ambient": 0.0, "zero": 1.0, "calibration": 2.0}
 
 
 class Inlet:
-    """Arrays follow the scenario's ions."""
+    """The gas that enters the drift tube during spectrum `seq`. Arrays have one value for each ion."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, ions = scenario, scenario.ions
@@ -37,6 +37,7 @@ class Inlet:
         return valve.mode if valve else "ambient"
 
     def humidity(self, seq: int) -> float:
+        """Return the relative change of the humidity, as a factor about 1."""
         humidity = self._scenario.humidity
         return 1.0 + humidity.swing * math.sin(
             2 * math.pi * seq * self._scenario.duration_s / humidity.period_s
@@ -47,7 +48,7 @@ class Inlet:
         return ppb
 
     def amounts(self, seq: int) -> Floats:
-        """Each ion in its own unit, without backgrounds. A sticky one follows with a first-order lag."""
+        """Return each ion's ppb or cps, without background. A sticky ion follows with a first-order lag."""
         if not self._kept.any():
             return self._offered(seq)
         last, amounts = self._lagged if self._lagged[0] <= seq else (0, self._offered(0))
@@ -57,6 +58,7 @@ class Inlet:
         return amounts
 
     def channels(self, seq: int) -> dict[str, float]:
+        """Return the readings of the valve, the flows and the humidity, by the name of their channel."""
         scenario, valve = self._scenario, self._valve(seq)
         channels = {}
         if scenario.valves:

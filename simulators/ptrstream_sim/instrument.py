@@ -37,15 +37,15 @@ class Truth:
     mode: str
     axis: MassAxis
     cps: dict[str, float]
-    """Of each ion's listed isotopologue at the detector, before dead time; the source's ions too."""
+    """The rate of each ion's listed isotopologue, before dead time. It includes the source's ions."""
     ppb: dict[str, float]
-    """In the drift tube, background included, for the ions that are given in ppb."""
+    """The mixing ratios in the drift tube, with background, of the ions that are given in ppb."""
     inlet_ppb: dict[str, float]
     """The same without the background."""
 
 
 class Instrument:
-    """Plays a scenario. Conditions hold for a whole spectrum as they are at its time stamp."""
+    """Makes the spectra of a scenario. During a spectrum, the conditions stay as at its time stamp."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -62,11 +62,11 @@ class Instrument:
         self._basis = Basis(listed, self._chemistry.reagents, setup.transmission, setup.reactor_channels)
 
     def run(self) -> Iterator[tuple[Spectrum, Truth]]:
-        """The scenario's spectra. `measure` also gives those beyond its end."""
+        """Yield the scenario's spectra, each with its truth. `measure` also gives those beyond its end."""
         return map(self.measure, range(self.scenario.spectra))
 
     def measure(self, seq: int) -> tuple[Spectrum, Truth]:
-        """Spectrum `seq`. Its noise depends only on the seed and on `seq`."""
+        """Return spectrum `seq` and its truth. Its noise depends only on the seed and on `seq`."""
         scenario, detector, baseline = self.scenario, self.scenario.detector, self.scenario.baseline
         time_s = seq * scenario.duration_s
         line_cps, truth = self._truth(seq)
@@ -94,7 +94,7 @@ class Instrument:
         return spectrum, truth
 
     def signals(self, seq: int) -> tuple[Signals, Truth]:
-        """What a perfect extractor would make of spectrum `seq`: the listed ions with Poisson noise alone."""
+        """Return the count rates of spectrum `seq` without making it. Their only error is Poisson noise."""
         scenario, chemistry, basis = self.scenario, self._chemistry, self._basis
         _, truth = self._truth(seq)
         names = [*(peak.name for peak in basis.peaks), *chemistry.reagent_lines]
@@ -124,7 +124,7 @@ class Instrument:
         return signals, truth
 
     def _truth(self, seq: int) -> tuple[Floats, Truth]:
-        """Also the cps of every line in the spectrum."""
+        """Return the cps of every line in spectrum `seq`, and its truth."""
         scenario, chemistry, inlet = self.scenario, self._chemistry, self._inlet
         time_s, amounts, reactor = seq * scenario.duration_s, inlet.amounts(seq), scenario.reactor
         ppb = np.where(inlet.in_ppb, amounts + inlet.background_ppb(seq), 0.0)
@@ -179,7 +179,7 @@ class Instrument:
 
 
 def _shifted(axis: Axis, ppm: float, samples: float = 0.0) -> MassAxis:
-    """The axis on which each ion arrives where one `ppm` heavier would have."""
+    """Return the axis on which each ion arrives where an ion that is `ppm` heavier would have."""
     return MassAxis(axis.a * max(1 + ppm * 1e-6, 0.01) ** axis.exponent, axis.b + samples, axis.exponent)
 
 

@@ -1,4 +1,4 @@
-"""Spectra to an MQTT broker, as an IoniTOF server publishes them."""
+"""Publish spectra to an MQTT broker, as an IoniTOF server does."""
 
 from __future__ import annotations
 

@@ -18,7 +18,7 @@ _TAIL_LENGTHS = 18.0
 
 
 class Profile:
-    """A peak of unit area, as its running integral over widths (FWHM) from the apex."""
+    """The shape of a peak of unit area. It is kept as a cumulative sum, against widths from the apex."""
 
     def __init__(self, kind: str, skew: float) -> None:
         x, density = _density(kind, skew)
@@ -86,13 +86,13 @@ class PeakPainter:
         self._hump = Profile("gaussian", 0.0)
 
     def resolution(self, mz: Floats, time_s: float = 0.0) -> Floats:
-        """m/z over FWHM. A fixed spread in time, added in quadrature, lowers it for light ions."""
+        """Return m/z over FWHM. A fixed spread in time, added in quadrature, lowers it for light ions."""
         change = min(max(1 + self._shape.resolution_change_per_min * time_s / 60, 0.1), 10.0)
         resolution: Floats = change * self._shape.resolution / np.sqrt(1 + self._shape.knee_mz / mz)
         return resolution
 
     def paint(self, spectrum: Floats, ions: Floats, axis: MassAxis, time_s: float) -> None:
-        """Add `ions` of each line to `spectrum`. The hump takes its share of them."""
+        """Add the `ions` of each line to `spectrum`. A share of them goes into a broad hump."""
         apexes = axis.index(self._mz)
         samples_per_unit = axis.exponent * (apexes - axis.b)  # di / dln(m)
         widths = samples_per_unit / self.resolution(self._mz, time_s)

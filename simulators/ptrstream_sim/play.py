@@ -1,4 +1,4 @@
-"""Spectra to a ZMQ socket, with none dropped."""
+"""Send spectra to a ZMQ socket, without dropping any."""
 
 from __future__ import annotations
 
@@ -64,7 +64,10 @@ class _Publisher:
         return listener.bind(self._socket, on_refusal)
 
     def wait_for_subscriber(self) -> bool:
-        """False if stopped first. XPUB reports a prefix's first subscription and the end of its last."""
+        """Wait for a subscriber. Return False if stopped before one came.
+
+        XPUB reports the first subscription to a prefix, and the end of the last one.
+        """
         while not self._stop.is_set():
             if self._socket.poll(0 if self._prefixes else _POLL_MS):
                 notice = self._socket.recv()

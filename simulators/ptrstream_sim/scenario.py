@@ -45,7 +45,7 @@ def fitting_start(start: datetime) -> datetime:
 
 
 def _typed(value: object, annotation: object) -> object:
-    """What cannot be mended is left for pydantic, whose refusal names the key."""
+    """Correct the letter case or the decimal comma of a text. pydantic reports any other mistake."""
     if not isinstance(value, str):
         return value
     if get_origin(annotation) is Literal:
@@ -61,12 +61,14 @@ def _takes_a_float(annotation: object) -> bool:
 
 
 class Table(BaseModel):
+    """The base class of all tables in a scenario file."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod
     def _as_typed(cls, row: Any) -> Any:
-        """As in a config, a choice may be in any letter case, and a number may have a decimal comma."""
+        """Accept a choice in any letter case, and a number with a decimal comma, as a config does."""
         if not isinstance(row, dict):
             return row
         return {
@@ -79,6 +81,8 @@ class Table(BaseModel):
 
 
 class Detector(Table):
+    """The detector and its digitiser: a TDC or an ADC."""
+
     kind: Literal["adc", "tdc"] = "adc"
     samples: int = Field(default=120_000, ge=100, le=MAX_SAMPLES)
     sample_interval_ns: float = Field(default=0.25, ge=0.001, le=1000)
@@ -103,6 +107,8 @@ class Detector(Table):
 
 
 class Shape(Table):
+    """The shape and the width of the peaks."""
+
     kind: Literal["gaussian", "two_sided", "tailed"] = "tailed"
     skew: float = Field(default=0.7, ge=0.05, le=5)
     hump: float = Field(default=0.0, ge=0, le=0.1)
@@ -118,12 +124,16 @@ class Shape(Table):
 
 
 class Jump(Table):
+    """A sudden shift of the mass axis."""
+
     at_s: NotNegative
     ppm: Ppm = 0.0
     samples: Offset = 0.0
 
 
 class Axis(Table):
+    """The true mass axis, ``index = a * mz**exponent + b``, and how it drifts."""
+
     a: float = Field(default=7000.0, gt=1, le=1e7)
     b: Offset = -1500.0
     exponent: float = Field(default=0.5, ge=0.4, le=0.6)
@@ -136,12 +146,16 @@ class Axis(Table):
 
 
 class Baseline(Table):
+    """The baseline: a flat part, and a tail behind each peak."""
+
     cps: Cps = 1000.0
     behind_peaks: Share = 0.002
     decay_us: Positive = 0.5
 
 
 class Reactor(Table):
+    """The conditions in the drift tube."""
+
     length_cm: float = Field(default=9.5, ge=1, le=100)
     voltage_v: float = Field(default=600.0, ge=1, le=10_000)
     pressure_mbar: float = Field(default=2.3, ge=0.01, le=1000)
@@ -152,14 +166,14 @@ class Reactor(Table):
 
 
 class Humidity(Table):
-    """Relative to that at which `Source.cluster_ratio` holds: a sine about 1."""
+    """The humidity, as a sine wave about 1. `Source.cluster_ratio` holds at a humidity of 1."""
 
     swing: Share = 0.0
     period_s: float = Field(default=86_400.0, ge=0.001)
 
 
 class Period(Table):
-    """From `start_s` for `duration_s`; again `every_s` if given."""
+    """A period that begins at `start_s` and lasts `duration_s`. It repeats after `every_s`, if given."""
 
     start_s: NotNegative
     duration_s: Positive
@@ -172,7 +186,7 @@ class Period(Table):
         return self
 
     def phase(self, time_s: float) -> float | None:
-        """How far through the period `time_s` is, from 0 to 1; None outside it."""
+        """Return how far through the period `time_s` is, from 0 to 1, or None outside it."""
         since_s = time_s - self.start_s + 1e-9  # so that 3 x 0.1 s and 0.3 s are the same moment
         if since_s > 0 and self.every_s:
             since_s %= self.every_s
@@ -224,6 +238,8 @@ class Named(Table):
 
 
 class Ion(Named):
+    """An ion of the sample, with its amount and its chemistry."""
+
     ppb: Ppb | None = None
     cps: Cps | None = None
     k: float = Field(default=2.0, gt=0, le=100)
@@ -259,6 +275,8 @@ class Plume(Period):
 
 
 class Valve(Period):
+    """A period in which zero air or the standard is sampled."""
+
     mode: Literal["zero", "calibration"]
     flow_sccm: float | None = Field(default=None, ge=0, le=1e6)
     delivered: float = Field(default=1.0, ge=0, le=1000)
@@ -281,6 +299,8 @@ class Stored(Table):
 
 
 class Scenario(Table):
+    """All the settings of a simulated TOF measurement."""
+
     name: Name = "simulated"
     seed: int = Field(default=0, ge=0)
     spectra: int = Field(default=60, ge=1)
@@ -340,12 +360,12 @@ class Scenario(Table):
 
 
 def load_scenario(path: Path) -> Scenario:
-    """Read a scenario file. ConfigError if it is bad."""
+    """Read a scenario file. Raise `ConfigError` if it is not valid."""
     return read_toml(Path(path), Scenario)
 
 
 def built_in(name: str) -> Scenario:
-    """One of the scenarios in `BUILT_IN`."""
+    """Return one of the scenarios in `BUILT_IN`."""
     if name == "demo":
         return load_scenario(EXAMPLE)
     if name == "benchmark":

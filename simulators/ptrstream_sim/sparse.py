@@ -22,13 +22,13 @@ __all__ = ["SparseInstrument", "SparseScenario", "Truth"]
 
 _POINTS_PER_FWHM = 4
 _REACH = 9
-"""Points stored on either side of a peak's top, after which comes one zero."""
+"""This many points are stored on either side of a peak's top. One zero follows them."""
 _VALVE = {"ambient": 0.0, "zero": 1.0, "calibration": 2.0}
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Truth:
-    """Of one scan. Heights are those of each ion's own peak, before noise; 0 in the other polarity."""
+    """The truth about one scan. Heights are without noise, and 0 for ions of the other polarity."""
 
     mode: str
     polarity: int
@@ -38,12 +38,14 @@ class Truth:
     """The true m/z of every signal in the range, isotopologues included, rising."""
     signal_intensity: Floats
     signal_ppm: Floats
-    """How far the drift moved each."""
+    """How far the drift has moved each of these signals."""
     noise_mz: Floats
     noise_intensity: Floats
 
 
 class SparseInstrument:
+    """Makes the scans of an Orbitrap scenario."""
+
     def __init__(self, scenario: SparseScenario) -> None:
         self._scenario = scenario
         low, high = scenario.mz_range
@@ -63,6 +65,7 @@ class SparseInstrument:
         }
 
     def run(self) -> Iterator[tuple[Spectrum, Truth]]:
+        """Yield the scenario's scans, each with its truth."""
         scenario = self._scenario
         rng = np.random.default_rng(scenario.seed)
         start_ns = round(scenario.start.timestamp() * 1e6) * 1000
@@ -135,14 +138,14 @@ class SparseInstrument:
 
 
 def _lines(ion: SparseIon) -> list[tuple[float, float]]:
-    """The m/z of its peaks, and their heights relative to its own."""
+    """Return the m/z of an ion's isotopologues, and their heights relative to the ion's own."""
     if ion.ion is None or not ion.isotopologues:
         return [(ion.exact_mz, 1.0)]
     return [(ion.exact_mz, 1.0), *isotopologues(ion.ion)]
 
 
 def _profile(centres: Floats, heights: Floats, resolution_at_200: float) -> tuple[Floats, Floats]:
-    """Gaussians of resolution ``R * sqrt(200 / mz)``, at points evenly spaced in frequency."""
+    """Draw Gaussians of resolution ``R * sqrt(200 / mz)``, at points evenly spaced in frequency."""
     # Frequency goes as mz**-0.5, in which every peak has the same width.
     scale = 2 * _POINTS_PER_FWHM * resolution_at_200 * math.sqrt(200)
     offsets = np.arange(-_REACH - 1, _REACH + 2)
@@ -155,7 +158,7 @@ def _profile(centres: Floats, heights: Floats, resolution_at_200: float) -> tupl
 
 
 def _centroids(mz: Floats, heights: Floats) -> tuple[Floats, Floats]:
-    """The tops of the profile, so that peaks which it does not resolve are one."""
+    """Return the maxima of the profile. Peaks that it does not resolve become one."""
     top = 1 + np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
     before, at, after = (np.log(np.maximum(heights[top + step], 1e-300)) for step in (-1, 0, 1))
     shift = 0.5 * (before - after) / (before - 2 * at + after)

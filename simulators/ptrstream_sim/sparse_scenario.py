@@ -21,7 +21,7 @@ Ppm = Annotated[float, Field(ge=-1000, le=1000)]
 
 
 class SparseIon(Named):
-    """A peak's height is `intensity`, or ``ppb * sensitivity * reagent / 1e6``."""
+    """An ion of the sample. Its height is `intensity`, or ``ppb * sensitivity * reagent / 1e6``."""
 
     intensity: Intensity | None = None
     ppb: Ppb | None = None
@@ -30,7 +30,7 @@ class SparseIon(Named):
     calibration_ppb: Ppb = 0.0
     isotopologues: bool = True
     polarity: Literal[1, -1] | None = None
-    """Of an ion given by m/z. Without it, the ion is in every scan."""
+    """The polarity of an ion that is given by m/z. Without it, the ion is in every scan."""
 
     @model_validator(mode="after")
     def _has_one_height(self) -> Self:
@@ -48,11 +48,13 @@ class SparseIon(Named):
 
 
 class Noise(Table):
+    """The noise peaks of a scan, and the scatter of its signals."""
+
     peaks: float = Field(default=200.0, ge=0, le=20_000)
-    """The mean number in a scan, anywhere on the axis."""
+    """The mean number of noise peaks in a scan. They lie anywhere on the axis."""
     intensity: Intensity = 100.0
     spread: float = Field(default=0.2, ge=0, le=2)
-    """Of the logarithm of their heights."""
+    """The standard deviation of the logarithm of their heights."""
     relative: Share = 0.01
     """The scatter of every signal, relative to its height."""
     absolute: Intensity = 0.0
@@ -61,7 +63,7 @@ class Noise(Table):
 
 
 class Drift(Table):
-    """Measured less true m/z, in ppm: the sum of these."""
+    """The mass error in ppm: measured minus true m/z. It is the sum of these terms."""
 
     ppm: Ppm = 0.0
     ppm_per_100_mz: Ppm = 0.0
@@ -72,6 +74,8 @@ class Drift(Table):
 
 
 class SparseScenario(Table):
+    """All the settings of a simulated Orbitrap measurement."""
+
     analyser: Literal["orbitrap"] = "orbitrap"
     name: Name = "simulated"
     seed: int = Field(default=0, ge=0)
@@ -119,5 +123,5 @@ class _Kind(BaseModel):
 
 
 def load_sparse(path: Path) -> SparseScenario | None:
-    """None for the scenario of a TOF. ConfigError if it is bad."""
+    """Read an Orbitrap scenario, or return None for a TOF's. Raise `ConfigError` if it is not valid."""
     return read_toml(path, SparseScenario) if read_toml(path, _Kind).analyser else None

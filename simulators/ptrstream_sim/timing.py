@@ -17,7 +17,7 @@ POLL_S = 0.05
 
 
 def _step_ns(previous: Spectrum, spectrum: Spectrum) -> int:
-    """Nobody wants to sit through the night between two files."""
+    """Return the time from one spectrum to the next. A long pause, as between two files, is shortened."""
     step_ns = spectrum.time_ns - previous.time_ns
     duration_ns = round(previous.duration_s * 1e9)
     return min(step_ns, duration_ns + round(MAX_PAUSE_S * 1e9)) if step_ns > 0 else duration_ns

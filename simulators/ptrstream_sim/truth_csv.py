@@ -12,7 +12,7 @@ from ptrstream_sim.sparse import Truth as SparseTruth
 
 
 class TruthCsv:
-    """The file appears with its first row, so a run that fails to start leaves none behind."""
+    """Writes the truth as CSV. The file is made with its first row, so a failed start leaves none."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -38,5 +38,5 @@ class TruthCsv:
 
 
 def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Escape a name that a spreadsheet would take for a formula."""
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name

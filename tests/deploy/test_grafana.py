@@ -103,8 +103,8 @@ def grafana(influxd, tmp_path_factory):
     with Station(settings, FakeSource(spectra)) as station:
         station.until_stored(SPECTRA - 1)
         wait_for(lambda: arrived("duration_s", "instrument") == len(spectra), "the results")
-        told = len(station.events)
-        wait_for(lambda: arrived("message", "event") >= told, "the events")
+        event_count = len(station.events)
+        wait_for(lambda: arrived("message", "event") >= event_count, "the events")
     return Grafana(influxd, database, start)
 
 

@@ -76,7 +76,10 @@ class Acquisition(threading.Thread):
 
 
 def soak(folder, server, *, kills, seed, route):
-    """Raises AssertionError for any loss. Returns what was done. `server` must not be running."""
+    """Run the fault test, and return what was done. `server` must not be running yet.
+
+    Any loss raises AssertionError.
+    """
     chance, faults = random.Random(seed), collections.Counter()
     count, address = (kills + 1) * SPECTRA_PER_KILL, f"tcp://127.0.0.1:{free_port()}"
     (folder / "raw").mkdir()

@@ -19,7 +19,7 @@ _NEVER = {"time_gap", "clock_back", "resumed", "source_failed", "part_failed", "
 
 
 def stored_count(store):
-    """Read-only, so that it is the next daemon that has to recover from a kill."""
+    """Count the stored results. This only reads, so the next daemon must still recover from a kill."""
     try:
         with closing(sqlite3.connect(f"{(store / FILE_NAME).as_uri()}?mode=ro", uri=True)) as connection:
             return connection.execute("SELECT count(*) FROM results").fetchone()[0]
@@ -28,7 +28,7 @@ def stored_count(store):
 
 
 def check(folder, count, query):
-    """Returns the number of values compared."""
+    """Assert that nothing was lost or changed, and return the number of values compared."""
     expected, times_us, messages = _processed(folder)
     assert len(set(times_us)) == count
     assert sum(ion.startswith("acetone") for _, ion, _ in expected) == count * len(FIELDS)
@@ -46,8 +46,8 @@ def check(folder, count, query):
     assert stored.keys() == expected.keys()
     # The CSV has seven digits.
     assert not [key for key in stored if not math.isclose(stored[key], expected[key], rel_tol=6e-7)][:5]
-    told = [event.message for event in events if event.type in _OF_THE_ENGINE]
-    assert len(told) == len(messages), (told, messages)
+    reported = [event.message for event in events if event.type in _OF_THE_ENGINE]
+    assert len(reported) == len(messages), (reported, messages)
     assert max(collections.Counter((e.type, e.time_ns, e.message) for e in events).values(), default=1) == 1
     assert not [event for event in events if event.type in _NEVER]
     with closing(sqlite3.connect(folder / "store" / FILE_NAME)) as connection:

@@ -63,7 +63,7 @@ def day(duration_s, seed=0, *, efficiency=0.7, stored_is_wrong=False, method=Non
 
 
 def worst_hour(done, compounds):
-    """The largest relative error of any compound's hourly mean in ambient air, and that compound."""
+    """Return the largest relative error of any compound's hourly mean in ambient air, and that compound."""
     hour = np.array(
         [(result.time_ns - done.results[0].time_ns) // 3_600_000_000_000 for result in done.results]
     )
@@ -81,7 +81,10 @@ def worst_hour(done, compounds):
 
 
 def coverage(spectra, seed=0, detector="adc"):
-    """By kind of ion, the share of ppb values within their own 1 sigma of the mean, from whole spectra."""
+    """Return, by kind of ion, the share of ppb values within their own 1 sigma of the mean.
+
+    The values come from whole spectra.
+    """
     alkenes = [f"C{n}H{2 * n + 1}+" for n in (3, 4, 5, 6)]
     kinds = {
         "weak": [

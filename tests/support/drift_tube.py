@@ -20,7 +20,7 @@ def peak(name, ion, k=None, **more):
 
 
 class Bench:
-    """Rates are given in ncps, for a primary ion of 1e6 cps and `cluster` times as much water cluster."""
+    """Measures given rates, in ncps. The primary ion has 1e6 cps, and its cluster `cluster` times that."""
 
     def __init__(self, peaks, points=FLAT, cluster=0.0, **settings):
         modes = [{"name": "calibration", "channel": "valve", "equals": 1, "settle_s": 0}]
@@ -44,7 +44,7 @@ class Bench:
         return self.by_name(self.result.ppb)
 
     def calibrate(self, rates, **channels):
-        """Returns the record of the curve."""
+        """Measure a calibration, and return the record of its curve."""
         for _ in range(12):
             self.measure(rates, valve=1.0, **channels)
         self.measure({}, **channels)

@@ -27,7 +27,7 @@ def latin1(texts):
 
 
 def facts(spectrum):
-    """Everything that a spectrum carries, in a form that compares equal, NaN included."""
+    """Return all that a spectrum carries, in a form that can be compared even if it holds NaN."""
     s = spectrum
     fields = (s.run, s.seq, s.time_ns, s.duration_s, s.ions_per_unit, s.extractions, s.axis, s.setup, s.flags)
     return (*fields, s.samples.dtype, s.samples.tobytes(), repr(dict(s.channels)))
@@ -63,7 +63,10 @@ class _Writer:
 
 
 class TofDaq(_Writer):
-    """A spectrum a second. `shared` chunks hold the rows of two writes, so they exist before most rows do."""
+    """Writes a TofDaq file with one spectrum a second.
+
+    `shared` chunks hold the rows of two writes, so they exist before most rows do.
+    """
 
     def __init__(self, path, start_s=START_S, bufs=3, shared=False, per_write=False, libver=None, **spectra):
         self.file = file = h5py.File(path, "w", libver=libver)
@@ -104,7 +107,7 @@ class TofDaq(_Writer):
 
 
 class IoniTof(_Writer):
-    """Spectra of 0.5 s and 10,000 extractions, stored as `samples_of` times `unit`."""
+    """Writes an IoniTOF file: spectra of 0.5 s and 10,000 extractions, as `samples_of` times `unit`."""
 
     def __init__(self, path, start_s=START_S, shared=False, unit=2.0, length=LENGTH):
         self.file = file = h5py.File(path, "w")
@@ -169,7 +172,7 @@ class OtherProcess:
         self._process.communicate()
 
     def kill(self):
-        """Leaves the files as a crashed writer does."""
+        """Kill the process, which leaves the files as a crashed writer does."""
         with self._process:
             self._process.kill()
 

@@ -35,7 +35,7 @@ def payloads(spectra):
 
 
 def decode(messages, last=None, **config):
-    """The spectra and events that payloads give. A payload that starts like JSON is a settings message."""
+    """Decode payloads into spectra and events. One that starts like JSON is a settings message."""
     decoder, items = CycleDecoder(IoniconSourceConfig(url="127.0.0.1", **config), last), []
     for payload in messages:
         items += decoder.take(

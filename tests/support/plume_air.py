@@ -41,7 +41,7 @@ def steady(spectra, cps=1000.0):
 
 
 def signals(cps, *, seed=0, source=1.0, valve=0, flags=0, channels=None, duration_s=1.0, seconds=None):
-    """Poisson counts of `cps`, a row for each spectrum. `source` scales the reagent ions and all others."""
+    """Make signals with Poisson noise from `cps`, a row for each spectrum. `source` scales all ions."""
     rng, (spectra, size) = np.random.default_rng(seed), cps.shape
     listed = [Peak(name, mz, ion) for name, (ion, mz) in IONS.items()][:size]
     listed += [Peak(f"ion {place}", 140.1 + 0.5 * place) for place in range(size - len(listed))]
@@ -71,7 +71,7 @@ def signals(cps, *, seed=0, source=1.0, valve=0, flags=0, channels=None, duratio
 
 
 def feed(into, rows):
-    """The plume events, each with the number of its spectrum."""
+    """Process the rows, and return the plume events, each with the number of its spectrum."""
     found = []
     for row in rows:
         result = into.process_signals(row)
@@ -94,7 +94,7 @@ def at(seconds):
 
 
 def correlated_noise(shape, seed, memory=20.0):
-    """Correlated noise with a standard deviation of 1."""
+    """Return correlated noise with a standard deviation of 1."""
     keep = np.exp(-1.0 / memory)
     return lfilter(
         [np.sqrt(1.0 - keep**2)], [1.0, -keep], np.random.default_rng(seed).normal(size=shape), axis=0
@@ -102,7 +102,7 @@ def correlated_noise(shape, seed, memory=20.0):
 
 
 def day(spectra, seed, slow_noise=0.0):
-    """Air without plumes: the rates, and the options of `signals`.
+    """Return the rates of air without plumes, and the options for `signals`.
 
     Backgrounds swing by 30% in 2 to 6 hours and the source by 10%. Each half hour has a zero, every other one
     is followed by a calibration, and a second inlet with other levels has the last five minutes. The gas
@@ -128,8 +128,9 @@ def false_plumes(spectra, seed, slow_noise=0.0):
 
 
 def announced(level, trials, seed, slow_noise=0.0):
-    """The share of plumes of 5 sigma and 10 spectra, on one ion of ten, that is reported within 3 spectra.
+    """Return the share of plumes that are reported within 3 spectra.
 
+    Each plume is 5 sigma high and 10 spectra long, on one ion of ten.
     Sigma is the whole scatter of the background: `level` counts, and a share `slow_noise` of them.
     """
     cps = steady(200 + 60 * trials, level)

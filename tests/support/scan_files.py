@@ -23,7 +23,7 @@ def array(values, kind, dtype, packed):
 
 
 def scan(index, level=1, sign=-1, mz=MZ, mode="profile", packed=True):
-    """Three seconds after the one before, with intensities of `index` + 1."""
+    """Return scan number `index`. Scans are 3 s apart, and their intensities are `index` + 1."""
     return (
         f'<spectrum index="{index}" id="scan={index}" defaultArrayLength="{len(mz)}">'
         + term(1000511, "ms level", level)

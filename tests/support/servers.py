@@ -109,7 +109,7 @@ class Influxd(Server):
         return f"ptr_{uuid.uuid4().hex}"
 
     def query(self, database, query):
-        """The rows as dicts, with times in nanoseconds; none if the database is not there yet."""
+        """Return the rows as dicts, with times in nanoseconds. There are none before the database exists."""
         answer = json.loads(self.request("/query", {"db": database, "q": query, "epoch": "ns"}, b""))
         result = answer["results"][0]
         assert "database not found" in result.get("error", "database not found"), result
@@ -168,7 +168,7 @@ class VictoriaMetrics(Server):
         ]
 
     def export(self, selector):
-        """The series that match, each with ``metric``, ``values`` and ``timestamps`` in milliseconds."""
+        """Return the series that match, each with ``metric``, ``values`` and ``timestamps`` (in ms)."""
         self.request("/internal/force_flush")
         return [
             json.loads(line) for line in self.request("/api/v1/export", {"match[]": selector}).splitlines()
@@ -185,7 +185,7 @@ def _running(server):
 
 @pytest.fixture(scope="session")
 def influxd(tmp_path_factory):
-    """Shared between tests: take a database of your own from `new_database_name`."""
+    """An influxd that all tests share. Take a database of your own from `new_database_name`."""
     yield from _running(Influxd(tmp_path_factory.mktemp("influxd")))
 
 

@@ -58,18 +58,18 @@ class Run:
         return getattr(result.quality, field)[[ion.name for ion in result.method.ions].index(name)]
 
     def error(self, name, rows=slice(None)):
-        """Of the mean ppb, relative to what was in the inlet."""
+        """Return the error of the mean ppb, relative to what was in the inlet."""
         return self.column(name, "ppb")[rows].sum(dtype=float) / self.truth(name, "inlet_ppb")[rows].sum() - 1
 
     @property
     def messages(self):
-        """What a user is told: the record of the peak shape never reaches the log."""
+        """Return the messages that a user sees. The record of the peak shape is not among them."""
         events = (event for result in self.results for event in result.events)
         return [event.message for event in events if event.type != "peak_shape"]
 
 
 def run(scene, config=None, *, change=None, **options):
-    """`change` may alter each spectrum on its way to the engine."""
+    """Run the engine on a scenario. `change` may alter each spectrum before the engine gets it."""
     engine = Engine(Config.model_validate(config or {}), **options)
     results, truths = [], []
     for spectrum, truth in Instrument(scene).run():
@@ -79,7 +79,7 @@ def run(scene, config=None, *, change=None, **options):
 
 
 def run_signals(scene, config=None, *, change=None, stage=None, rows=None):
-    """As `run`, without spectra and a hundred times faster. `rows` are the spectra to play."""
+    """Like `run`, but without spectra and a hundred times faster. `rows` selects the spectra."""
     stage = stage or Quantifier(Config.model_validate(config or {}), False)
     results, truths = [], []
     for signals, truth in map(Instrument(scene).signals, range(scene.spectra) if rows is None else rows):

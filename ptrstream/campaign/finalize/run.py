@@ -129,7 +129,7 @@ def _write(
 def _convert_block(
     reprocessor: Reprocessor, block: RowBlock, store: StoredSignalReader
 ) -> Iterator[_WriteArguments]:
-    """Yield the arguments of `FinalLog.add` for a block. Each row's payload is the id of its result."""
+    """Yield the arguments of `FinalWriter.add` for a block. Each row's payload is the id of its result."""
     # Retention may have deleted some results since the first pass.
     if not (rates := store.rates([row.payload for row in block.rows])):
         return

@@ -1,4 +1,4 @@
-"""Tasks on a Dask cluster. Each worker hands them to children of its own, so no file can bring it down."""
+"""Run tasks on a Dask cluster. Each worker uses child processes, so a bad file cannot crash it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The signals of a campaign's files in order, extracted by workers."""
+"""Let workers extract a campaign's files, and return the signals in order."""
 
 from __future__ import annotations
 
@@ -114,7 +114,7 @@ class ParallelSignals:
             yield ranges[0].path, failure
 
     def _without_bad_files(self, segment: Segment) -> Segment:
-        """Remove the files that are known to fail. In a lead-in, such a file gives way to its own lead-in."""
+        """Remove the files that are known to fail. In a lead-in, replace such a file by its own lead-in."""
         lead_in, ranges, opening = segment
         for index in reversed(range(len(lead_in))):
             if (key := (lead_in[index].path, lead_in[index].stop)) in self._lead_in_of_bad:
@@ -125,7 +125,10 @@ class ParallelSignals:
         )
 
     def _joined(self, signals: Signals) -> Signals:
-        """Make signals look like those of one extractor: one object for equal bases, each notice once."""
+        """Make the signals look as if one extractor had made them.
+
+        Equal `Basis` objects become one object, and each notice appears once.
+        """
         chemistry = signals.basis.chemistry
         # Comparing peak lists is slow, so it is done once for each block that is read.
         if signals.basis is not self._bases.get(f"read {chemistry}"):

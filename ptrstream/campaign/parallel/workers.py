@@ -21,13 +21,13 @@ _MAX_JOBS = 256
 
 class _Runner(Protocol):
     def slots(self) -> int:
-        """How many tasks can run at once, as of now."""
+        """Return how many tasks can run at once. The number may change."""
 
     def run(self, task: Callable[[Any], bytes], item: object, patience_s: float) -> bytes | TaskFailure:
-        """Waits for the outcome. Called from several threads."""
+        """Run one task, and wait for its outcome. Several threads call this at once."""
 
     def close(self) -> None:
-        """Also ends the calls of `run` that are under way."""
+        """Stop the workers. This also ends the calls of `run` that are under way."""
 
 
 class Workers:

@@ -1,4 +1,4 @@
-"""``ptrstream demo``."""
+"""The command ``ptrstream demo``."""
 
 from typing import Annotated
 

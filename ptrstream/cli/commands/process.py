@@ -1,4 +1,4 @@
-"""``ptrstream process``."""
+"""The command ``ptrstream process``."""
 
 import atexit
 import contextlib

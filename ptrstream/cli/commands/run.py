@@ -1,4 +1,4 @@
-"""``ptrstream run``."""
+"""The command ``ptrstream run``."""
 
 import asyncio
 from pathlib import Path

@@ -45,7 +45,7 @@ class _SimulatedSource:
         return ""
 
     def acknowledge(self, position: str) -> None:
-        """The demo never resumes."""
+        """Do nothing, because the demo never resumes."""
 
     async def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event, None]:
         step_s = self._instrument.scenario.duration_s

@@ -1,4 +1,4 @@
-"""Spectra to HDF5 files in the vendors' layouts."""
+"""Write spectra to HDF5 files in the vendors' layouts."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ _LAYOUTS: dict[str, type[Writer]] = {"tofdaq": TofdaqWriter, "ionitof": IonitofW
 
 
 def writer_for(layout: str) -> type[Writer]:
+    """Return the class that writes this layout."""
     if layout not in _LAYOUTS:
         raise ConfigError(f"no layout {layout!r}: choose {' or '.join(_LAYOUTS)}")
     return _LAYOUTS[layout]
@@ -26,7 +27,7 @@ def write_file(
 ) -> int:
     """Write a new file and return the number of spectra. With `growing`, flush after each.
 
-    FileExistsError rather than overwrite a file.
+    If the file exists, this raises FileExistsError.
     """
     create, remaining = writer_for(layout), iter(spectra)
     first = next(remaining, None)

@@ -45,15 +45,15 @@ class Writer(abc.ABC):
     @staticmethod
     @abc.abstractmethod
     def refusal(spectrum: Spectrum) -> str | None:
-        """Why this layout would make `spectrum` say something false, or None."""
+        """Return why this layout cannot store `spectrum` correctly, or None if it can."""
 
     @staticmethod
     @abc.abstractmethod
     def losses(spectrum: Spectrum) -> list[str]:
-        """What of `spectrum` this layout has no place for."""
+        """Return the parts of `spectrum` for which this layout has no place."""
 
     def misfit(self, spectrum: Spectrum) -> str | None:
-        """Why `spectrum` needs a file of its own, or None if this one can hold it."""
+        """Return why `spectrum` needs a new file, or None if this one can hold it."""
         first = self._first
         same = {
             "length": len(spectrum.samples) == len(first.samples),
@@ -111,7 +111,7 @@ class Writer(abc.ABC):
             self._file.flush()
 
     def _add_growing(self, name: str, row: tuple[int, ...], dtype: DTypeLike, **options: Any) -> Any:
-        """An empty dataset that grows along its first axis, by default a row to a chunk."""
+        """Create an empty dataset that grows along its first axis. By default, each row is one chunk."""
         options.setdefault("chunks", (1, *row))
         return self._file.create_dataset(name, (0, *row), dtype, maxshape=(None, *row), **options)
 
@@ -123,18 +123,18 @@ class Writer(abc.ABC):
 
 
 def compress(samples: Samples, factor: float) -> bytes:
-    """`samples` x `factor` as the gzip filter of HDF5 would store them, made several times faster."""
+    """Compress `samples` times `factor` for HDF5's gzip filter, several times faster than HDF5 does."""
     values = samples if factor == 1 else samples.astype(np.float64) * factor
     return bytes(deflate.zlib_compress(values.astype("<f4", copy=False).tobytes(), GZIP_LEVEL))
 
 
 def latin1(texts: Iterable[str]) -> NDArray[np.bytes_]:
-    """Fixed-length strings as the vendors store them; UTF-8 for a text that Latin-1 cannot spell."""
+    """Encode fixed-length strings in Latin-1, as the vendors do, or in UTF-8 where that is not possible."""
     encoded = [text.encode("latin-1" if max(text, default="") <= "\xff" else "utf-8") for text in texts]
     return np.array(encoded, dtype=f"S{max(map(len, encoded), default=0) + 1}")
 
 
 def padded(rows: Iterable[tuple[float, float]], length: int) -> Floats:
-    """Pairs, followed by pairs of zeros up to `length`."""
+    """Return the pairs in `rows`, followed by pairs of zeros up to `length`."""
     pairs = list(rows)
     return np.array(pairs + [(0.0, 0.0)] * (length - len(pairs)), dtype=np.float64)

@@ -1,4 +1,4 @@
-"""Spectra as the MQTT payloads of an IoniTOF server, as public readers describe them."""
+"""Encode spectra as the MQTT payloads of an IoniTOF server, as public readers describe them."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from ptrstream_sim.writers.ionitof import (
 
 
 def cycle_payload(spectrum: Spectrum, cycle: int, elapsed_s: float) -> bytes:
-    """Cycles count from 1; 0 is idle. The samples go in cps."""
+    """Encode one spectrum, with its samples in cps. Cycles count from 1, and 0 means idle."""
     since_1904_s = (spectrum.time_ns + SECONDS_1904_TO_1970 * 10**9) / 10**9
     times = np.array([cycle, cycle, since_1904_s, elapsed_s, 0, 0], ">f8").tobytes()
     in_cps = spectrum.samples.astype(np.float64) * (spectrum.ions_per_unit / spectrum.duration_s)
@@ -48,7 +48,7 @@ def cycle_payload(spectrum: Spectrum, cycle: int, elapsed_s: float) -> bytes:
 
 
 def settings_payload(setup: Setup) -> bytes:
-    """The active settings, each followed by an unused place."""
+    """Encode the active settings. Each is followed by an unused place."""
     unused = [[0.0] * 10] * 2
     reagents = [padded(((r.mz, r.factor) for r in setup.reagents), 10).T.tolist(), unused]
     transmissions = [padded(setup.transmission, 10).T.tolist(), unused]

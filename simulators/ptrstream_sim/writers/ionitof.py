@@ -19,6 +19,8 @@ _NAME_AND_UNIT = re.compile(r"(.*\S)\[([^\[\]]*)\]")
 
 
 class IonitofWriter(Writer):
+    """Writes a file in the IoniTOF layout."""
+
     @staticmethod
     def refusal(spectrum: Spectrum) -> str | None:
         setup = spectrum.setup
@@ -116,7 +118,7 @@ class IonitofWriter(Writer):
 
 
 def channel_groups(spectrum: Spectrum) -> Iterator[tuple[str, list[str], list[tuple[str, ...]]]]:
-    """Each group, its channels, and its rows of names and, where it has them, units."""
+    """Yield each group with its channels, and with its rows of names and, if it has them, units."""
     reactor = [name for _, name in spectrum.setup.reactor_channels if name in spectrum.channels]
     if len(reactor) == 4 and all(map(_NAME_AND_UNIT.fullmatch, reactor)):
         reactor += _SETTING_CHANNELS
@@ -134,7 +136,7 @@ def channel_groups(spectrum: Spectrum) -> Iterator[tuple[str, list[str], list[tu
 
 
 def as_square_root(axis: MassAxis) -> MassAxis:
-    """What a two-point calibration makes of `axis`."""
+    """Return the axis that a two-point calibration would give for `axis`."""
     if axis.exponent == 0.5:
         return axis
     light, heavy = CALIBRANTS_MZ
@@ -143,7 +145,7 @@ def as_square_root(axis: MassAxis) -> MassAxis:
 
 
 def traces_cps(spectrum: Spectrum, axis: MassAxis, windows: Floats) -> Floats:
-    """Plain window sums. A TDC's are corrected as if each window held one peak shorter than the dead time."""
+    """Return window sums in cps. For a TDC, each is corrected as one peak shorter than the dead time."""
     total = np.concatenate([[0.0], np.cumsum(np.nan_to_num(spectrum.samples), dtype=np.float64)])
     low, high = np.interp(axis.index(windows) + 0.5, np.arange(len(total)), total)
     ions: Floats = (high - low) * spectrum.ions_per_unit

@@ -13,7 +13,7 @@ _ADDED_TO_A_REPEAT = re.compile(r"_\d+(\.\d{3})?(_\d+)?$")
 
 
 def label(peak: Peak) -> str:
-    """The peak's name, and its formula too where the name does not spell it: ppb depends on that."""
+    """Return the peak's name. Its formula is added if the name does not give it, as ppb depends on it."""
     if peak.ion is None:
         return peak.name
     for text in (peak.name, _ADDED_TO_A_REPEAT.sub("", peak.name)):
@@ -23,6 +23,6 @@ def label(peak: Peak) -> str:
 
 
 def columns(peaks: tuple[Peak, ...]) -> Floats:
-    """Centre, low, high, multiplier and k, each for all peaks, with 0 for what a peak does not give."""
+    """Return the centre, low, high, multiplier and k of all peaks. A missing value is 0."""
     rows = [[peak.mz, peak.low or 0.0, peak.high or 0.0, peak.multiplier, peak.k or 0.0] for peak in peaks]
     return np.array(rows).reshape(-1, 5).T

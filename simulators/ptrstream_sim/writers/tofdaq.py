@@ -20,6 +20,8 @@ _LOG_ROW = [("timestamp", "<u8"), ("timestring", "S26"), ("logtext", "S256")]
 
 
 class TofdaqWriter(Writer):
+    """Writes a file in the TofDaq layout."""
+
     @staticmethod
     def refusal(spectrum: Spectrum) -> str | None:
         if spectrum.setup.recorded and spectrum.axis is None:
@@ -178,7 +180,7 @@ def _parameters(axis: MassAxis) -> tuple[float, ...]:
 
 
 def _divisor(dividend: float, quotient: float) -> float:
-    """The number that gives `quotient` back to the last bit, where there is one."""
+    """Return the divisor that gives `quotient` exactly, or else as closely as possible."""
     near = dividend / quotient
     candidates = (near, math.nextafter(near, 0), math.nextafter(near, math.inf))
     return min(candidates, key=lambda divisor: abs(dividend / divisor - quotient))
