@@ -43,12 +43,12 @@ def main():
         (10_000, 0.1),
     ):
         share = announced(level, options.trials, options.seed + level, slow_noise)
-        air = f"slow_noise by {slow_noise:.0%}" if slow_noise else "steady"
-        print(f"{level} counts, {air}: {share:.1%} of 5-sigma plumes told within 3 spectra", flush=True)
+        air = f"slow noise of {slow_noise:.0%}" if slow_noise else "steady"
+        print(f"{level} counts, {air}: {share:.1%} of 5-sigma plumes announced within 3 spectra", flush=True)
         good &= share >= 0.99 or level < LEAST_COUNTS or bool(slow_noise)
     for slow_noise in (0.0, 0.05):
         counts = [len(false_plumes(86_400, options.seed + day, slow_noise)) for day in range(options.days)]
-        air = f"slow_noise by {slow_noise:.0%}" if slow_noise else "drifting"
+        air = f"slow noise of {slow_noise:.0%}" if slow_noise else "drifting"
         print(f"false plumes in each 24 h, {air}: {counts}", flush=True)
         good &= max(counts, default=0) <= 1 or bool(slow_noise)
     return 0 if good else 1

@@ -138,7 +138,7 @@ class MzmlScans:
     def _terms(self, element: Any) -> _Terms:
         """Return an element's own parameters, and those of the shared groups that it refers to."""
         terms = {
-            term.attrib["name"]: dict(term.attrib)
+            term.get("name", ""): dict(term.attrib)
             for term in element.iterchildren("{*}cvParam", "{*}userParam")
         }
         for reference in element.iterchildren("{*}referenceableParamGroupRef"):
@@ -162,8 +162,9 @@ class MzmlScans:
         count = int(spectrum.get("defaultArrayLength", -1))
         if not count:
             return ()
-        for array in spectrum.iterfind("{*}binaryDataArrayList/{*}binaryDataArray"):
-            if name in (terms := self._terms(array)):
+        for array in spectrum.iter("{*}binaryDataArray"):
+            terms = self._terms(array)
+            if name in terms or name == _text(terms, "non-standard data array"):
                 break
         else:
             raise InputError(f"it has no {name}")
@@ -187,14 +188,15 @@ class MzmlScans:
         byte_range, offset_s, duration_s = self._rows[seq]
         spectrum = self._parse(byte_range)
         mz, intensity = self._array(spectrum, "m/z array"), self._array(spectrum, "intensity array")
-        stated = self._terms(spectrum) | self._scan_terms(spectrum)
+        own_terms = self._terms(spectrum)
+        stated = own_terms | self._scan_terms(spectrum)
         resolution = _number(
             stated, "mass resolving power" if "mass resolving power" in stated else "mass resolution"
         )
         # mzML has no term for the duration. Only the files that replay and simulate write state it.
         if (own_s := _number(stated, "scan duration")) and 1e-6 < own_s < 1e6:
             duration_s = own_s
-        centroided = "centroid spectrum" in stated or _looks_centroided(mz)
+        centroided = "centroid spectrum" in own_terms or _looks_centroided(mz)
         return Scan(
             offset_s,
             duration_s,

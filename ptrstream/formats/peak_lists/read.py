@@ -1,5 +1,6 @@
 """Read a peak list of any kind, by passing the file to the right parser."""
 
+from os import PathLike
 from pathlib import Path
 
 from ptrstream._support.text_file import decode, read_bytes
@@ -16,8 +17,9 @@ MAX_LIST_MB = 10
 _HDF5 = "is an instrument file, not a peak list; leave the list out to use the table inside the data"
 
 
-def read_peak_list(path: Path) -> tuple[Peak, ...]:
+def read_peak_list(path: str | PathLike[str]) -> tuple[Peak, ...]:
     """Read a CSV, xlsx, ``.ipt`` or ``.ionipt`` file. A fault raises a one-line `ConfigError`."""
+    path = Path(path)
     suffix = path.suffix.lower()
     if suffix in (".h5", ".hdf5"):
         raise ConfigError(f"{path}: {_HDF5}")

@@ -184,3 +184,22 @@ def test_a_foreign_sender_needs_two_more_keys():
 def test_a_bad_sparse_message_is_refused(changes, words):
     with pytest.raises(InputError, match=words):
         Decoder().decode(foreign(**changes))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"<scan>": "<scan>" + term(1000127, "centroid spectrum")},
+        {term(1000515, "intensity array"): term(1000786, "non-standard data array", "intensity array")},
+        {"<run ": '<referenceableParamGroup id="unused"><cvParam/></referenceableParamGroup><run '},
+        {"<binaryDataArrayList>": "", "</binaryDataArrayList>": ""},
+    ],
+)
+def test_an_oddly_written_mzml_reads_like_a_plain_one(tmp_path, changes):
+    path = mzml(tmp_path / "a.mzML")
+    expected, text = list(map(content, read(path))), path.read_text("utf-8")
+    for old, new in changes.items():
+        assert old in text
+        text = text.replace(old, new)
+    path.write_text(text, "utf-8")
+    assert list(map(content, read(path))) == expected

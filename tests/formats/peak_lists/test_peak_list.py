@@ -226,3 +226,8 @@ def test_a_row_of_units_below_the_header(read, units):
 def test_another_unit_or_a_broken_first_peak_is_not_passed_over(read, row, cause):
     with pytest.raises(ConfigError, match=cause):
         read(f"name,mz,sensitivity\n{row}\nacetone,59.049,20\n")
+
+
+def test_the_path_may_be_text(tmp_path):
+    (tmp_path / "list.csv").write_text("name,ion\nbenzene,C6H7+\n", "utf-8")
+    assert [peak.ion for peak in read_peak_list(str(tmp_path / "list.csv"))] == ["C6H7+"]
