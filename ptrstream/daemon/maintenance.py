@@ -36,11 +36,13 @@ class StoreMaintenance:
         self._unsent = 0
         self._unsent_reported_s = self._held_s = -math.inf
 
-    async def save_checkpoint(self, stream_position: StreamPosition, state: bytes) -> None:
-        """Write the source's position and the engine's packed state."""
-        loop = asyncio.get_running_loop()
-        await loop.run_in_executor(
-            self._thread, checkpoints.write, self._connection, self._file, stream_position, state
+    async def save_checkpoint(self, stream_position: StreamPosition, pack: Callable[[], bytes]) -> None:
+        """Write the source's position, and the engine's state as `pack` returns it.
+
+        Packing always runs on this one thread, so each checkpoint can reuse the memory of the last.
+        """
+        await asyncio.get_running_loop().run_in_executor(
+            self._thread, lambda: checkpoints.write(self._connection, self._file, stream_position, pack())
         )
 
     async def enforce_limits(self) -> None:

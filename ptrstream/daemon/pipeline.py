@@ -150,7 +150,7 @@ class Pipeline:
 
     async def _save(self, stream_position: StreamPosition, pack: Callable[[], bytes]) -> None:
         try:
-            await self._maintenance.save_checkpoint(stream_position, await asyncio.to_thread(pack))
+            await self._maintenance.save_checkpoint(stream_position, pack)
             if stream_position.position is not None:
                 self._source.acknowledge(stream_position.position)
             self._failure = ""
