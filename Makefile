@@ -5,10 +5,8 @@ BIN := .venv/bin
 
 setup: .venv/installed
 
-# A recent pip chooses the libraries in half the time that the pip of Python 3.11 takes.
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --upgrade pip
 
 # The package alone, which is all that the demo needs. Compiling every Python file of the libraries would
 # take longer than installing them, and the demo imports only a few.

@@ -1,12 +1,12 @@
 # From the top of the repository: docker build -f deploy/Dockerfile -t ptrstream .
-FROM python:3.12-slim AS build
+FROM python:3.14-slim AS build
 WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY ptrstream ptrstream
 COPY simulators simulators
 RUN python -m venv /opt/ptrstream && /opt/ptrstream/bin/pip install --no-cache-dir .
 
-FROM python:3.12-slim
+FROM python:3.14-slim
 COPY --from=build /opt/ptrstream /opt/ptrstream
 RUN useradd --uid 10001 --user-group --no-create-home --home-dir /data ptrstream \
     && install -d -o ptrstream -g ptrstream /data

@@ -4,8 +4,6 @@ Every command and the daemon get their numbers from this one class. Results depe
 on nothing else, so a live run and a run on recorded files agree.
 """
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING

@@ -1,12 +1,10 @@
 """The few types that flow from a source, through the engine, to the store."""
 
-from __future__ import annotations
-
 import enum
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +15,6 @@ Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 FlagBits = NDArray[np.uint32]
 Samples = NDArray[np.float32] | NDArray[np.uint16] | NDArray[np.uint32]
-_Values = TypeVar("_Values", float, Floats)
 
 MAX_SAMPLES = 16_000_000
 MAX_MZ = 10_000.0
@@ -103,14 +100,14 @@ class MassAxis:
     b: float
     exponent: float = 0.5
 
-    def index(self, mz: _Values) -> _Values:
+    def index[Values: (float, Floats)](self, mz: Values) -> Values:
         """Return the fractional sample index at which an ion of this m/z arrives."""
-        index: _Values = self.a * mz**self.exponent + self.b
+        index: Values = self.a * mz**self.exponent + self.b
         return index
 
-    def mz(self, index: _Values) -> _Values:
+    def mz[Values: (float, Floats)](self, index: Values) -> Values:
         """Return the m/z at a sample index. It is 0 before the flight starts."""
-        mz: _Values = (np.maximum(index - self.b, 0.0) / self.a) ** (1.0 / self.exponent)
+        mz: Values = (np.maximum(index - self.b, 0.0) / self.a) ** (1.0 / self.exponent)
         return mz
 
 

@@ -37,7 +37,7 @@ class Query(Dataquery, Builder[Dataquery]):
     alias: str = ""
     ref_id: str = "A"
 
-    def build(self) -> "Query":
+    def build(self) -> Query:
         return self
 
     def to_json(self) -> dict[str, object]:
@@ -54,7 +54,7 @@ class Annotation(model.AnnotationQuery, Builder[model.AnnotationQuery]):
         super().__init__(name=name, datasource=SOURCE, enable=True, icon_color=colour)
         self._query = Query(f"{text} {NEWEST}", ref_id="Anno")
 
-    def build(self) -> "Annotation":
+    def build(self) -> Annotation:
         return self
 
     def to_json(self) -> dict[str, object]:

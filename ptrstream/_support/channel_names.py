@@ -1,7 +1,5 @@
 """Find the channel that a user means."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 

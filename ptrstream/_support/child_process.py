@@ -11,8 +11,6 @@ start processes with it. Pickle passes only between a process and its own child.
 With ``PTRSTREAM_TRACEBACK=1`` in the environment, a child's tracebacks and its `print` output are shown.
 """
 
-from __future__ import annotations
-
 import contextlib
 import faulthandler
 import importlib

@@ -12,31 +12,29 @@ import hashlib
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rb"^(?:from|import) ptrstream\.([\w.]+)", re.MULTILINE)
 
 
-def kernel(function: _Function) -> _Function:
+def kernel[Function: Callable[..., Any]](function: Function) -> Function:
     """Compile `function`. Division by zero gives inf or NaN, as in numpy."""
-    return cast(_Function, _compile(function))
+    return cast(Function, _compile(function))
 
 
-def summing_kernel(function: _Function) -> _Function:
+def summing_kernel[Function: Callable[..., Any]](function: Function) -> Function:
     """Like `kernel`, but sums may be reordered so that they use vector instructions."""
-    return cast(_Function, _compile(function, summing=True))
+    return cast(Function, _compile(function, summing=True))
 
 
-def inlined_kernel(function: _Function) -> _Function:
+def inlined_kernel[Function: Callable[..., Any]](function: Function) -> Function:
     """Like `kernel`, for a function so small that calling it from a kernel would cost as much as its work."""
-    return cast(_Function, _compile(function, inlined=True))
+    return cast(Function, _compile(function, inlined=True))
 
 
 def _compile(function: Callable[..., Any], *, summing: bool = False, inlined: bool = False) -> Any:

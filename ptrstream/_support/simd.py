@@ -29,7 +29,6 @@ Vector = NDArray[Any]
 
 NumberOrVector = TypeVar("NumberOrVector", float, Vector)
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 _Singles = NDArray[np.float32]
 
 
@@ -56,7 +55,9 @@ _READ_SINGLES = types.Array(types.float32, 1, "C", readonly=True)
 _READ_BYTES = types.Array(types.uint8, 1, "C", readonly=True)
 
 
-def _in_kernels(emit: Callable[..., Any], *signatures: Any) -> Callable[[_Function], _Function]:
+def _in_kernels[Function: Callable[..., Any]](
+    emit: Callable[..., Any], *signatures: Any
+) -> Callable[[Function], Function]:
     """Make kernels compile a call of the decorated function with ``emit(builder, *arguments)``."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -69,7 +70,9 @@ def _in_kernels(emit: Callable[..., Any], *signatures: Any) -> Callable[[_Functi
     def typing(context: Any) -> Callable[..., Any]:
         def choose(*given: Any) -> Any:
             for signature in signatures:
-                if len(given) == len(signature.args) and all(map(context.can_convert, given, signature.args)):
+                if len(given) == len(signature.args) and all(
+                    map(context.can_convert, given, signature.args, strict=False)
+                ):
                     return signature
             return None
 
@@ -77,7 +80,7 @@ def _in_kernels(emit: Callable[..., Any], *signatures: Any) -> Callable[[_Functi
         by_count = (lambda a: choose(a), lambda a, b: choose(a, b), lambda a, b, c: choose(a, b, c))
         return by_count[len(signatures[0].args) - 1]
 
-    def register(function: _Function) -> _Function:
+    def register(function: Function) -> Function:
         type_callable(function)(typing)
         for signature in signatures:
             lower_builtin(function, *signature.args)(lower)

@@ -4,8 +4,6 @@ Unlike pickle, reading runs no code that the bytes name: it only sets attributes
 engine's own classes. A class lists in ``SCRATCH`` the attributes whose arrays need no saving.
 """
 
-from __future__ import annotations
-
 import collections
 import dataclasses
 import enum

@@ -35,7 +35,7 @@ def _to_journal() -> bool:
     """Return whether standard error goes to the journal. The variable alone may have been inherited."""
     try:
         stream = os.fstat(sys.stderr.fileno())
-    except (OSError, ValueError, AttributeError):
+    except OSError, ValueError, AttributeError:
         return False
     return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 

@@ -75,7 +75,7 @@ def playback_from_options(
     mqtt: str | None,
     layout: WrittenLayout | None,
     spectra_per_file: int | None,
-) -> "Playback":
+) -> Playback:
     """Check that the options fit together, and return the playback that they describe."""
     from ptrstream_sim.playback import Playback
 

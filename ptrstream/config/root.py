@@ -136,7 +136,7 @@ class Config(Section):
         """The reagent ion that the main sections are for."""
         return _main_ion(self.reagent)
 
-    def by_chemistry(self) -> dict[str, "Config"]:
+    def by_chemistry(self) -> dict[str, Config]:
         """Return the settings for each reagent ion that data may name. The main ones are under ``""``."""
         per_reagent = sections_affecting(self, Affects.MAIN_REAGENT_ONLY)
         # A reagent ion that is not in [[chemistries]] keeps only the main peak list.

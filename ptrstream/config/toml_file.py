@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
@@ -15,7 +15,6 @@ from ptrstream.model import ConfigError
 MAX_CONFIG_MB = 1
 MAX_LINE_LENGTH = 20_000
 
-_Model = TypeVar("_Model", bound=BaseModel)
 
 _PATH_VALUE = re.compile(r'(\b(?:path|list|[a-z]+_file)[ \t]*=[ \t]*)"([^"\n]*)"')
 _DECIMAL_COMMA = re.compile(r"^([ \t]*[\w.-]+[ \t]*=[ \t]*)(-?[0-9]+,[0-9]+)(?=[ \t]*(#.*)?$)", re.MULTILINE)
@@ -23,7 +22,7 @@ _HEADER = re.compile(r"\s*(\[\[?)([\w\s.\"'-]+)\]\]?\s*(#.*)?")
 _KEY = re.compile(r"([\w\s.\"'-]+)=")
 
 
-def read_toml(path: Path, model: type[_Model]) -> _Model:
+def read_toml[Model: BaseModel](path: Path, model: type[Model]) -> Model:
     """Read a file into `model`, whose validators find the file's folder in ``context["folder"]``."""
     text = decode(read_bytes(path, MAX_CONFIG_MB), path)
     data = _parse(text, path)
@@ -57,7 +56,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         number = min(int(found[1]), len(lines)) if found else len(lines)
         hint = _syntax_hint(cause, lines[number - 1])
         raise ConfigError(f"{path}, line {number}: not valid TOML: {hint}") from None
-    except (RecursionError, ValueError):
+    except RecursionError, ValueError:
         raise ConfigError(f"{path}: is nested too deeply, or holds a number that is too long") from None
 
 

@@ -4,11 +4,9 @@ import asyncio
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
 _HUNG_S = 300.0
 """Work that takes longer than this counts as hung. It is more than a small computer needs to compile."""
-_T = TypeVar("_T")
 
 
 class EngineThread:
@@ -18,10 +16,10 @@ class EngineThread:
         self._executor = ThreadPoolExecutor(1, "ptrstream-engine")
         self._busy_since_s: float | None = None
 
-    async def run(self, work: Callable[[], _T]) -> _T:
+    async def run[T](self, work: Callable[[], T]) -> T:
         """Run `work` on the thread, and return its result."""
 
-        def timed() -> _T:
+        def timed() -> T:
             self._busy_since_s = time.monotonic()
             try:
                 return work()

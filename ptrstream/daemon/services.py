@@ -63,7 +63,7 @@ class Services:
         for sink in self._sinks.values():
             sink.wake()
 
-    async def change(self, new: "Services", sections: Collection[str]) -> None:
+    async def change(self, new: Services, sections: Collection[str]) -> None:
         """Restart the parts that the changed `sections` affect, taking them from `new`, which never ran."""
         effects = declared_effects(type(self._config))
         parts = {part for part, flag in _PARTS.items() if any(flag in effects[name] for name in sections)}

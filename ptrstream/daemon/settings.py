@@ -30,14 +30,14 @@ class DaemonSettings:
     def new_engine(self) -> Engine:
         return Engine(self.config, peaks=self.peaks)
 
-    def gives_same_results(self, other: "DaemonSettings") -> bool:
+    def gives_same_results(self, other: DaemonSettings) -> bool:
         """Return whether an engine for `other` would give the same results and events."""
         return (
             recorded_settings(self.config) == recorded_settings(other.config)
             and self._file_contents() == other._file_contents()
         )
 
-    def changes_from(self, old: "DaemonSettings") -> list[str]:
+    def changes_from(self, old: DaemonSettings) -> list[str]:
         """Return the names of the sections that differ, or whose files differ."""
         return [name for name in Config.model_fields if self._section(name) != old._section(name)]
 

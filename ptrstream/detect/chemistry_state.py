@@ -1,7 +1,5 @@
 """What the detect stage knows for one reagent ion, and how that is kept valid when the method changes."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

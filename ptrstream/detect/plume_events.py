@@ -1,7 +1,5 @@
 """Make the events that report the start and the end of a plume."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """The detect stage: it takes results, and returns them with the events of plumes added."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 

@@ -1,7 +1,5 @@
 """Link each unlisted ion that rose to the plume that it rose in."""
 
-from __future__ import annotations
-
 import collections
 import dataclasses
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Choose the columns that are watched for plumes, and find their close neighbours in the spectrum."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ptrstream._support.compiling import kernel

@@ -1,7 +1,5 @@
 """Find which reagent ion the instrument runs on, and whether it has settled since the last switch."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 

@@ -1,7 +1,5 @@
 """Turn a peak list into arrays: each ion, and every isotopologue that it puts into the spectrum."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 

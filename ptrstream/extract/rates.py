@@ -1,7 +1,5 @@
 """What a time-of-flight extractor returns for one spectrum, and how that becomes its signals."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The extract stage: hand each spectrum to the extractor for its analyser and reagent ion."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING

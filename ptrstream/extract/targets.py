@@ -1,7 +1,5 @@
 """Decide which peaks to extract: the list, and the reagent ions whether it has them or not."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

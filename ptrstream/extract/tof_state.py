@@ -1,7 +1,5 @@
 """Keep a time-of-flight extractor that suits the spectra, as their setup or the settings change."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import TYPE_CHECKING
 

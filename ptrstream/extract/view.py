@@ -3,8 +3,6 @@
 A view shares nothing that the engine changes, so it can be drawn on any thread.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple

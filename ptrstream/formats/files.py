@@ -1,7 +1,5 @@
 """Find instrument files of every kind, and open each with its reader."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterable, Iterator
 from datetime import tzinfo

@@ -1,7 +1,5 @@
 """The registry of readers. To add a reader, see docs/developing/adding-a-reader.md."""
 
-from __future__ import annotations
-
 import pkgutil
 from datetime import tzinfo
 from pathlib import Path

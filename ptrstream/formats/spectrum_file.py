@@ -1,7 +1,5 @@
 """The base class of every reader of instrument files, and the helpers that readers share."""
 
-from __future__ import annotations
-
 import abc
 import contextlib
 import itertools

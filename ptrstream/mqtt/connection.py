@@ -83,7 +83,7 @@ def _tls_context(broker: BrokerConfig) -> ssl.SSLContext | None:
     try:
         context = ssl.create_default_context(cafile=file)
         if file is not None:
-            # Python 3.13 began to insist on extensions that home-made certificates often lack.
+            # By default Python insists on extensions that home-made certificates often lack.
             context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if broker.cert_file is not None:
             file = broker.cert_file

@@ -8,11 +8,8 @@ docs/developing/adding-a-product.md.
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
-from typing import TypeVar
 
 from ptrstream.model import Result
-
-_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,9 +39,9 @@ def period_at(time_ns: int, period_ns: int) -> tuple[int, int]:
     return start_ns, start_ns + period_ns
 
 
-def by_period(
-    items: Iterable[_Item], period_ns: int, time_ns_of: Callable[[_Item], int]
-) -> Iterator[tuple[tuple[int, int], Iterator[_Item]]]:
+def by_period[Item](
+    items: Iterable[Item], period_ns: int, time_ns_of: Callable[[Item], int]
+) -> Iterator[tuple[tuple[int, int], Iterator[Item]]]:
     """Group consecutive items by the period that holds their time. Yield ``(start_ns, end_ns), items``."""
     return groupby(items, lambda item: period_at(time_ns_of(item), period_ns))
 

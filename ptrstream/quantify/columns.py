@@ -1,7 +1,5 @@
 """The columns of a result: one for each listed ion, then one for each compound that is made of several."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """Read the sample's humidity."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """Find what the instrument is sampling, and whether it has settled since the last switch."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

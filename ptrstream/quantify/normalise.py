@@ -3,8 +3,6 @@
 There are three methods: ``reagent``, ``internal`` (an internal standard) and ``none``.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple

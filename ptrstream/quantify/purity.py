@@ -1,7 +1,5 @@
 """The water cluster, O2+ and NO+ relative to H3O+, which show the health of the ion source."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Turn the signals of one reagent ion into mixing ratios. This file holds the steps in their order."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping

@@ -1,7 +1,5 @@
 """The conditions in the drift tube, from the config and the instrument's channels."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """Convert normalised signals to mixing ratios, with the present background and sensitivity."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

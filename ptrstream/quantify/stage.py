@@ -1,7 +1,5 @@
 """The quantify stage: it takes signals, and returns results with mixing ratios."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """Relative transmission from the drift tube to the detector."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

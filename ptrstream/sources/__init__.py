@@ -1,7 +1,5 @@
 """The sources of live spectra."""
 
-from __future__ import annotations
-
 from collections.abc import AsyncGenerator
 from typing import TYPE_CHECKING, Protocol
 
@@ -19,7 +17,7 @@ class Source(Protocol):
     replayable: bool
     """Whether a stream from an earlier position brings the same spectra again."""
 
-    def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event, None]:
+    def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event]:
         """Yield what follows `position`, until the stream is cancelled or closed.
 
         Bad input and gaps arrive as events, and never end the stream. A source that cannot replay uses the

@@ -1,7 +1,5 @@
 """Detect gaps, restarts and repeats in a stream that cannot be replayed."""
 
-from __future__ import annotations
-
 import collections
 import json
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Keep a sender that repeats a fault from flooding the log and the store."""
 
-from __future__ import annotations
-
 import time
 
 from ptrstream.model import Event

@@ -1,7 +1,5 @@
 """Run a source's blocking work on a thread, so that the event loop only waits."""
 
-from __future__ import annotations
-
 import asyncio
 import collections
 import contextlib
@@ -18,7 +16,7 @@ _CLOSE_WAIT_S = 1.0
 
 async def batches(
     step: Callable[[], Batch], stop: threading.Event, close: Callable[[], None] = lambda: None
-) -> AsyncGenerator[Spectrum | Event, None]:
+) -> AsyncGenerator[Spectrum | Event]:
     """Yield the items that `step` returns. It is called again, on one thread, when they are used up.
 
     `step` may block until `stop` is set. The thread is a daemon, so that a hanging network share cannot keep

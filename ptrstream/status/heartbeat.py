@@ -73,7 +73,7 @@ def _read_heartbeat(store: Path) -> Heartbeat | None:
                 return Heartbeat(**json.loads(file.read(_MAX_BYTES)))
         except OSError:
             break
-        except (ValueError, TypeError):
+        except ValueError, TypeError:
             time.sleep(_READ_PAUSE_S)
     return None
 

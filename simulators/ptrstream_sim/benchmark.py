@@ -1,7 +1,5 @@
 """The workload of PTRwid's paper (Holzinger 2015): 600,000 samples of 0.1 ns and 843 ions up to m/z 820."""
 
-from __future__ import annotations
-
 import math
 import random
 from typing import Any

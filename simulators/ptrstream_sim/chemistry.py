@@ -1,7 +1,5 @@
 """Calculate the rate of each isotopologue at the detector from the mixing ratios in the drift tube."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

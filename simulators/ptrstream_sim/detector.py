@@ -1,7 +1,5 @@
 """Turn the expected ions in each sample into what a digitiser records."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What reaches the drift tube: ambient air with its plumes, zero air or the standard, and backgrounds."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

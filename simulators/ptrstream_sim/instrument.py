@@ -1,7 +1,5 @@
 """A synthetic PTR-TOF that knows the truth about each of its spectra."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Publish spectra to an MQTT broker, as an IoniTOF server does."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import threading

@@ -1,7 +1,5 @@
 """Peaks of a known shape, integrated over the samples that they cover."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Send spectra to a ZMQ socket, without dropping any."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 from collections.abc import Callable, Iterable

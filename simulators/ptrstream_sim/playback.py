@@ -1,7 +1,5 @@
 """Play spectra to a file, a folder, ZMQ or MQTT, for ``ptrstream simulate`` and ``ptrstream replay``."""
 
-from __future__ import annotations
-
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator

@@ -1,7 +1,5 @@
 """What the synthetic instrument is and what it measures, as read from a TOML file."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import pairwise

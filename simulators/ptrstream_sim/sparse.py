@@ -4,8 +4,6 @@ scenario = SparseScenario.model_validate({"ions": [{"ion": "NO3-", "intensity": 
 for spectrum, truth in SparseInstrument(scenario).run(): ...
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """What the synthetic Orbitrap is and what it measures: a scenario with ``analyser = "orbitrap"``."""
 
-from __future__ import annotations
-
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Literal, Self

@@ -1,7 +1,5 @@
 """When spectra are played, and which times they carry."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import threading

@@ -1,7 +1,5 @@
 """The truth about simulated spectra, in the columns that ``ptrstream process`` writes."""
 
-from __future__ import annotations
-
 import csv
 from pathlib import Path
 from typing import TextIO

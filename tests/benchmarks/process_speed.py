@@ -117,7 +117,7 @@ def high_water_bytes(child):
             return 1024 * int(status.partition("VmHWM:")[2].split()[0])
         memory = child.memory_info()
         return getattr(memory, "peak_wset", memory.rss)
-    except (OSError, IndexError, psutil.Error):  # It has just ended.
+    except OSError, IndexError, psutil.Error:  # It has just ended.
         return 0
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import fields, replace
 from functools import lru_cache
-from typing import TypeVar
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from ptrstream.config.sections.modes import CALIBRATION, ZERO
 from ptrstream.model import Flag, Ints, Method, Quality, Result
 from ptrstream.products.averages.mean import NOT_AVERAGED
 
-_PerIon = TypeVar("_PerIon", Result, Quality)
 _RECENT_METHODS = 8
 
 
@@ -106,7 +104,7 @@ def _missing(texts: Iterable[str], found: set[str]) -> list[str]:
     ]
 
 
-def _only_ions(whole: _PerIon, positions: Ints) -> _PerIon:
+def _only_ions[PerIon: (Result, Quality)](whole: PerIon, positions: Ints) -> PerIon:
     """Cut every array that has a value for each ion down to `positions`."""
     arrays = ((field.name, getattr(whole, field.name)) for field in fields(whole))
     subset = {

@@ -6,14 +6,11 @@ import pickle
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Generic, TypeVar
 
 from ptrstream.model import InputError
 
-_Item = TypeVar("_Item")
 
-
-class Spool(Generic[_Item]):
+class Spool[Item]:
     """A sequence of objects in a temporary file in `folder`. Iterating gives them in their order."""
 
     def __init__(self, folder: Path | None) -> None:
@@ -22,7 +19,7 @@ class Spool(Generic[_Item]):
             self._file = tempfile.TemporaryFile(dir=folder, prefix="ptrstream-")  # noqa: SIM115
         self._size = 0
 
-    def put(self, item: _Item) -> int:
+    def put(self, item: Item) -> int:
         """Append an object, and return its position."""
         with self._naming_errors():
             position = self._file.seek(0, os.SEEK_END)
@@ -31,14 +28,14 @@ class Spool(Generic[_Item]):
             self._size = self._file.tell()
         return position
 
-    def get(self, position: int) -> _Item:
+    def get(self, position: int) -> Item:
         """Return the object at a position that `put` has returned."""
         self._file.seek(position)
         # The file has no name, and holds only what this process has put there.
-        item: _Item = pickle.load(self._file)
+        item: Item = pickle.load(self._file)
         return item
 
-    def __iter__(self) -> Iterator[_Item]:
+    def __iter__(self) -> Iterator[Item]:
         position = 0
         while position < self._size:
             item = self.get(position)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
 # A larger relative change makes another reactor setting.
 # A voltage changes only on purpose. The pressure also moves with the valves, and is normalised for.
@@ -38,10 +38,7 @@ class TimePoint(Protocol):
     def stretch(self) -> StableStretch: ...
 
 
-_Point = TypeVar("_Point", bound=TimePoint)
-
-
-def points_for(points: Sequence[_Point], stretch: StableStretch) -> list[_Point]:
+def points_for[Point: TimePoint](points: Sequence[Point], stretch: StableStretch) -> list[Point]:
     """Return the stretch's own points, by time. If it has none, return the nearest other one."""
     own = [point for point in points if point.stretch is stretch]
     if own or not points:

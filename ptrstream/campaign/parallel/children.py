@@ -1,7 +1,5 @@
 """A pool of child processes for tasks, because a damaged file can crash or hang the library that reads it."""
 
-from __future__ import annotations
-
 import os
 import threading
 from collections.abc import Callable

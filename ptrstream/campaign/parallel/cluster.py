@@ -1,7 +1,5 @@
 """Run tasks on a Dask cluster. Each worker uses child processes, so a bad file cannot crash it."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import logging
@@ -42,7 +40,7 @@ class Cluster:
         try:
             if not address.strip() or not distributed.comm.get_address_host_port(address)[1]:
                 raise ValueError
-        except (ValueError, NotImplementedError):
+        except ValueError, NotImplementedError:
             raise ConfigError(f"--scheduler {address}: is not an address like tcp://HOST:8786") from None
         try:
             self._client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)

@@ -3,8 +3,6 @@
 A segment is a run of consecutive spectra, from one file or several, that one worker extracts.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import json
 from collections.abc import Iterator

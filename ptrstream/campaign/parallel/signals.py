@@ -1,7 +1,5 @@
 """Let workers extract a campaign's files, and return the signals in order."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import itertools

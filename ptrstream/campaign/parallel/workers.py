@@ -1,13 +1,11 @@
 """Run one task for each of many files, on local processes or a Dask cluster, and resume after a stop."""
 
-from __future__ import annotations
-
 import collections
 import contextlib
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 from ptrstream.campaign.parallel.children import ChildPool, TaskFailure, attempt
 from ptrstream.campaign.parallel.work_folder import WorkFolder, discard
@@ -15,7 +13,6 @@ from ptrstream.model import ConfigError
 
 __all__ = ["TaskFailure", "Workers", "discard", "run_in_parallel"]
 
-_Item = TypeVar("_Item")
 _MAX_JOBS = 256
 
 
@@ -55,13 +52,13 @@ class Workers:
         self._runner.close()
         self._threads.shutdown(cancel_futures=True)
 
-    def each(
-        self, task: Callable[[_Item], bytes], items: Iterable[_Item], work: Path, key: str, patience_s: float
-    ) -> Generator[tuple[_Item, bytes | TaskFailure]]:
+    def each[Item](
+        self, task: Callable[[Item], bytes], items: Iterable[Item], work: Path, key: str, patience_s: float
+    ) -> Generator[tuple[Item, bytes | TaskFailure]]:
         """Run one round of tasks. The arguments and results are those of `run_in_parallel`."""
         folder = WorkFolder(work, key)
 
-        def run(item: _Item, name: str) -> TaskFailure | None:
+        def run(item: Item, name: str) -> TaskFailure | None:
             # A result waits for its turn on disk, where it also outlives a stop.
             outcome = self._runner.run(task, item, patience_s)
             if isinstance(outcome, TaskFailure):
@@ -69,7 +66,7 @@ class Workers:
             folder.keep(name, outcome)
             return None
 
-        def collect() -> tuple[_Item, bytes | TaskFailure]:
+        def collect() -> tuple[Item, bytes | TaskFailure]:
             item, name, future = ahead.popleft()
             if future is None:
                 if (kept := folder.read(name)) is not None:
@@ -81,7 +78,7 @@ class Workers:
             kept = folder.read(name)
             return item, TaskFailure(f"its result vanished from {work}") if kept is None else kept
 
-        ahead: collections.deque[tuple[_Item, str, Future[TaskFailure | None] | None]] = collections.deque()
+        ahead: collections.deque[tuple[Item, str, Future[TaskFailure | None] | None]] = collections.deque()
         for item in items:
             name = folder.name(item)
             ahead.append((item, name, None if folder.has(name) else self._threads.submit(run, item, name)))
@@ -92,16 +89,16 @@ class Workers:
             yield collect()
 
 
-def run_in_parallel(
-    task: Callable[[_Item], bytes],
-    items: Iterable[_Item],
+def run_in_parallel[Item](
+    task: Callable[[Item], bytes],
+    items: Iterable[Item],
     *,
     jobs: int | None,
     scheduler: str | None,
     work: Path,
     key: str,
     patience_s: float = 3600.0,
-) -> Generator[tuple[_Item, bytes | TaskFailure]]:
+) -> Generator[tuple[Item, bytes | TaskFailure]]:
     """Yield the outcome of `task` for each item, in the items' order. A ConfigError in a task ends it all.
 
     `task` is a module-level function, or a `functools.partial` of one. A result is kept in `work` under

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING
 
 from ptrstream.campaign.process.extract import extract_all
 from ptrstream.campaign.process.log import RunLog, failure_cause, with_file_name
@@ -15,25 +15,24 @@ from ptrstream.model import Event, InputError, Signals
 if TYPE_CHECKING:
     from ptrstream.campaign.parallel.workers import Workers
 
-_Output = TypeVar("_Output")
 # Extracting a spectrum empties the processor's caches, so the later stages are much faster in bursts.
 _BURST_SPECTRA = 32
 
 
-class InputReader(Generic[_Output]):
+class InputReader[Output]:
     """Passes the signals of each spectrum to `step`, and yields what that returns.
 
     A spectrum on which `step` fails is reported and left out, like a damaged one.
     """
 
-    def __init__(self, extraction: ExtractStage, step: Callable[[Signals], _Output], log: RunLog) -> None:
+    def __init__(self, extraction: ExtractStage, step: Callable[[Signals], Output], log: RunLog) -> None:
         self._extraction = extraction
         self._config = extraction.configs[""]
         self._step = step
         self._log = log
         self._notes: Counter[str] = Counter()
 
-    def tables(self, paths: Sequence[Path]) -> Iterator[_Output]:
+    def tables(self, paths: Sequence[Path]) -> Iterator[Output]:
         """Read tables of count rates, in the order of their first times."""
         # Imported here, so that a run on spectra starts sooner.
         from ptrstream.formats.tables.table import TraceTable
@@ -70,7 +69,7 @@ class InputReader(Generic[_Output]):
             if faults:
                 log.fail(f"{path}, {first_fault}; lines that could not be read, or only in part: {faults}")
 
-    def spectra(self, files: Sequence[Path]) -> Iterator[_Output]:
+    def spectra(self, files: Sequence[Path]) -> Iterator[Output]:
         """Extract files of spectra one after another, as a live run would."""
         for number, path in enumerate(files):
             count = 0
@@ -87,7 +86,7 @@ class InputReader(Generic[_Output]):
         yield from map(self._step, self._extraction.flush())
         self._sum_up_notes()
 
-    def spectra_in_parallel(self, files: Sequence[Path], workers: "Workers", work: Path) -> Iterator[_Output]:
+    def spectra_in_parallel(self, files: Sequence[Path], workers: Workers, work: Path) -> Iterator[Output]:
         """Let `workers` extract the files. A bad file is reported; a fault of the whole run is raised."""
         from ptrstream.campaign.parallel.signals import ParallelSignals
         from ptrstream.campaign.parallel.workers import TaskFailure
@@ -124,7 +123,7 @@ class InputReader(Generic[_Output]):
         if source.resumed:
             log.say_once(f"Resumed from {work}; tasks that were finished already: {source.resumed}")
 
-    def _apply_step(self, path: Path, spectra: int, rows: Iterable[Extracted]) -> Generator[_Output]:
+    def _apply_step(self, path: Path, spectra: int, rows: Iterable[Extracted]) -> Generator[Output]:
         """Pass one file's rows to the step, and report in one line the spectra that were left out."""
         skipped: dict[int, str] = {}
         burst: list[Signals] = []
@@ -132,7 +131,7 @@ class InputReader(Generic[_Output]):
         def skip(seq: int, cause: str) -> None:
             skipped[seq] = cause if cause.startswith(str(path)) else f"{path}: spectrum {seq}: {cause}"
 
-        def flush() -> Iterator[_Output]:
+        def flush() -> Iterator[Output]:
             outputs = []
             for signals in burst:
                 try:

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
 
 from ptrstream.campaign.process.inputs import InputReader
 from ptrstream.campaign.process.log import Display, RunLog
@@ -17,8 +16,6 @@ from ptrstream.formats.output.result_csv import ResultCsv, parse_values
 from ptrstream.formats.peak_lists.read import read_peak_list
 from ptrstream.formats.readers import format_of
 from ptrstream.model import ConfigError, Event, Result, Signals
-
-_Output = TypeVar("_Output")
 
 
 @dataclass(frozen=True, slots=True)
@@ -155,9 +152,9 @@ class BatchRun:
             self._log.announce(event)
         return signals
 
-    def _read(
-        self, files: Sequence[Path], tables: Sequence[Path], step: Callable[[Signals], _Output]
-    ) -> Generator[_Output]:
+    def _read[Output](
+        self, files: Sequence[Path], tables: Sequence[Path], step: Callable[[Signals], Output]
+    ) -> Generator[Output]:
         reader = InputReader(self._engine.extraction, step, self._log)
         if self._parallel:
             from ptrstream.campaign.parallel.workers import Workers

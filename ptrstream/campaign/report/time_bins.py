@@ -26,7 +26,7 @@ class TimeBin:
         """The mean time of the values, so that a single value is drawn at its own time."""
         return self.total_ns // self.count
 
-    def merge(self, other: "TimeBin") -> None:
+    def merge(self, other: TimeBin) -> None:
         """Add the values of another bin to this one."""
         self.count += other.count
         self.total += other.total

@@ -9,8 +9,6 @@ A peak that those isotopologues do not explain is compared with each candidate f
 The constants are empirical.
 """
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Sequence

@@ -10,8 +10,6 @@ A formula whose isotopologue is far too small is dismissed. A peak that is too l
 may hold another ion. Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

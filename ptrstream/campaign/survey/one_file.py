@@ -1,7 +1,5 @@
 """Survey one file. This is the task that the workers of a parallel run are given."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import Path
 

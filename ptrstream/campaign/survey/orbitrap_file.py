@@ -6,8 +6,6 @@ strong peaks are dropped, and so are the places that a peak strayed to in a few 
 Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import numpy as np

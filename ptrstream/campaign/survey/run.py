@@ -1,7 +1,5 @@
 """Run a survey: from the files, through the peaks of their sums, to one peak list."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace

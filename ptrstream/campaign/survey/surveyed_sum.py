@@ -1,7 +1,5 @@
 """The peaks of one sum spectrum, in terms that hold for any kind of analyser."""
 
-from __future__ import annotations
-
 import io
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 An `AssignedPeak` can change and has no hash, so the dictionaries here have its `id` as their key.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

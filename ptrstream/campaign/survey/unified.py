@@ -5,8 +5,6 @@ the error of each fit stands in for the scatter where there are few. A peak is k
 give it, in one sum or in several together. Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Read the list that a survey merges into, cell by cell as the user has it."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The limits on what a formula may hold (Cai 2021, Sect. 2.5), and how they are read from the options."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 

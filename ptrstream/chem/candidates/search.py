@@ -1,7 +1,5 @@
 """Find the ion formulas that could lie at an m/z (Holzinger 2015, Sect. 2.2.2; Cai 2021, Sect. 2.5)."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections import Counter

@@ -1,7 +1,5 @@
 """The command ``ptrstream alarm``."""
 
-from __future__ import annotations
-
 import contextlib
 import enum
 import json

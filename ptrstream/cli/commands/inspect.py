@@ -1,7 +1,5 @@
 """The command ``ptrstream inspect``."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated

@@ -80,7 +80,7 @@ def resend(
         raise InputError("; ".join(faults))
 
 
-def send_finals(config: "Config", names: list[str], period: tuple[int, int]) -> None:
+def send_finals(config: Config, names: list[str], period: tuple[int, int]) -> None:
     """Send the final values to each named sink. One that fails does not stop the others."""
     from ptrstream.campaign.finalize.send import send_final
 
@@ -102,7 +102,7 @@ def read_period(start: str | None, end: str | None) -> tuple[int, int]:
     return period
 
 
-def _names_of(section: "SinkSection") -> list[str | None]:
+def _names_of(section: SinkSection) -> list[str | None]:
     """Return the texts by which ``--target`` can choose a sink."""
     return [section.sink_name, *(getattr(section, key, None) for key in ("url", "database", "bucket"))]
 

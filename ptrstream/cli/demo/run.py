@@ -47,7 +47,7 @@ class _SimulatedSource:
     def acknowledge(self, position: str) -> None:
         """Do nothing, because the demo never resumes."""
 
-    async def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event, None]:
+    async def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event]:
         step_s = self._instrument.scenario.duration_s
         start_s = time.time() - HISTORY_SPECTRA * step_s
         played_s = 0.0

@@ -23,7 +23,7 @@ def _parse_time_zone(name: str) -> datetime.tzinfo:
         return datetime.timezone(shift if offset[1] == "+" else -shift)
     try:
         return zoneinfo.ZoneInfo(name)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+    except zoneinfo.ZoneInfoNotFoundError, ValueError, OSError:
         raise ValueError(f"{name!r} is not a time zone such as 'Europe/Helsinki' or '+02:00'") from None
 
 

@@ -1,7 +1,5 @@
 """Average the scans of one polarity that make one result (Cai 2021, Sect. 2.1)."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

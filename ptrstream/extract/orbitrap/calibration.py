@@ -3,8 +3,6 @@
 The mass error is always measured minus true m/z, in ppm. All limits in this file are empirical.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Run all steps of the method for the scans of one polarity."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from typing import NamedTuple

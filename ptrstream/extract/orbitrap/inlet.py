@@ -1,7 +1,5 @@
 """Notice when the inlet may have switched, because an average must not mix two modes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The ions that chemical ionisation commonly gives: reagent ions, lock masses and default lists."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ptrstream.chem.compounds import built_in_peaks

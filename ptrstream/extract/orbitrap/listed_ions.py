@@ -3,8 +3,6 @@
 All limits in this file are empirical.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

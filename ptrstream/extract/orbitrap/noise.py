@@ -3,8 +3,6 @@
 Few real ions have a mass defect of 0.5 to 0.8, so the peaks in that "noise band" are mostly noise.
 """
 
-from __future__ import annotations
-
 from typing import Literal, NamedTuple
 
 import numpy as np

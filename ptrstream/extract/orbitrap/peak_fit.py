@@ -3,8 +3,6 @@
 All limits in this file are empirical.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ptrstream.extract.orbitrap.peak_shape import GAUSS, SAME_PEAK_FWHM, fwhm_mz, local_maxima

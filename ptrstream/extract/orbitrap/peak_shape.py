@@ -1,7 +1,5 @@
 """The shape of a single Orbitrap peak: a Gaussian whose width follows from m/z (Cai 2021, Sect. 2.3)."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A spectrum as a list of peaks, and how to look up an m/z in it."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

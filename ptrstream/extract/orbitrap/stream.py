@@ -1,7 +1,5 @@
 """Sort Orbitrap scans into averages by polarity, and return the signals of those in order of time."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Mapping
 

@@ -10,8 +10,6 @@
 Widths are full widths at half maximum (FWHM). The constants are empirical, unless they give a reason.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -6,8 +6,6 @@ much faster to read. The few samples after the last whole block are left out.
 A position in a spectrum is a fractional sample index. Sample i reaches from i - 0.5 to i + 0.5.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -18,8 +18,6 @@ To use the formula everywhere, for example to try another one, set both limits t
 `_kernels/dead_time.py` finds the load of each block and calls these functions.
 """
 
-from __future__ import annotations
-
 import math
 
 from ptrstream._support.compiling import inlined_kernel, kernel

@@ -1,7 +1,5 @@
 """Prepare each recorded spectrum for the later steps: find its bad samples, and its dead times."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -4,8 +4,6 @@
 is done only now and then, on a running sum of spectra. Its result is the peak model and the windows.
 """
 
-from __future__ import annotations
-
 import copy
 import dataclasses
 import math

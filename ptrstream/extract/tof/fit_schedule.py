@@ -4,8 +4,6 @@ A fit is due whenever the ions in the sum have doubled, and at fixed times of th
 that start at different spectra come to fit the very same ones. The constants are empirical.
 """
 
-from __future__ import annotations
-
 import math
 
 from ptrstream.model import Spectrum

@@ -11,8 +11,6 @@ Windows after the last row of M are plain sums: for those, x = w.
 The constants are empirical, unless they give a reason.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -8,8 +8,6 @@ ion. Two neighbouring blocks with sums x and y have the same mean, so
 over many such pairs. The constants are empirical.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

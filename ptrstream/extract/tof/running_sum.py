@@ -1,7 +1,5 @@
 """Keep a sum of recent spectra, aligned on one mass axis so that drift does not widen its peaks."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ptrstream._support.compiling import kernel

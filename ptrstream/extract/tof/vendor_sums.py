@@ -1,7 +1,5 @@
 """Extract as the vendors' programs do: plain window sums on the stored mass axis."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

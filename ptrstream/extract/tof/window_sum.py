@@ -1,7 +1,5 @@
 """Sum the ions between two positions that need not be whole samples."""
 
-from __future__ import annotations
-
 from ptrstream._support.compiling import inlined_kernel
 from ptrstream.extract.tof._kernels.sums import sum_between
 from ptrstream.model import Singles

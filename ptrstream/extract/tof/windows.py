@@ -9,8 +9,6 @@ All positions and widths here are in ``mz**exponent``, called x. The sample is `
 with the mass axis at the cost of one multiplication. The constants are empirical, unless they give a reason.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

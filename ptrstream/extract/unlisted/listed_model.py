@@ -6,8 +6,6 @@ ion or one of its isotopologues, is then drawn with the measured shape and width
     model(i) = sum over lines of area * abundance * shape((i - centre) / FWHM) / FWHM
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Report unlisted ions in events: each ion once, and only a few at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

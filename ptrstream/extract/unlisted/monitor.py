@@ -1,7 +1,5 @@
 """Make the events that come from the spectra but bear on no value: the peak shape, and unlisted ions."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from ptrstream.extract.rates import Rates

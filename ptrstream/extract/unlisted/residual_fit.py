@@ -9,8 +9,6 @@ This is linear but for `offset`, which is tried on a grid. `change` shows how mu
 belongs to the unlisted one. Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

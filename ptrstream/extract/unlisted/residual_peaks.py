@@ -11,8 +11,6 @@ be too large to be an echo or an isotopologue of another one.
 Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 import functools
 from typing import NamedTuple
 

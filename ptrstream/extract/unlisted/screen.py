@@ -8,8 +8,6 @@ and m what the steady sum predicts for them, a rise must be significant by the P
 The constants are empirical.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

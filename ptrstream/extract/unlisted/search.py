@@ -7,8 +7,6 @@ the last few minutes. An ion has risen if it is significantly above twice what t
 Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Add up the last few spectra, every one of them, for the search for ions that rise."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Open an HDF5 file without disturbing its writer, and read its small tables and attributes."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import math
@@ -128,7 +126,7 @@ def _cap_metadata_cache(file: h5py.File) -> None:
 
 def dataset(group: h5py.Group, name: str) -> h5py.Dataset | None:
     """Return a dataset, or None if it is absent. Unlike `Group.get`, this raises for an unreadable one."""
-    found = group[name] if name in group else None  # noqa: SIM401
+    found = group[name] if name in group else None
     if not isinstance(found, h5py.Dataset) or found.shape is None:
         return None
     if found.chunks and math.prod(found.chunks) * found.dtype.itemsize > MAX_CHUNK_BYTES:

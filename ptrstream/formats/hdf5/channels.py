@@ -1,7 +1,5 @@
 """Find the instrument's channels, such as the drift pressure, in a file and give them unique names."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

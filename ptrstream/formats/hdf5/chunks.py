@@ -4,8 +4,6 @@ Where a chunk holds one spectrum or a part of one, it is read directly and decom
 is faster than the HDF5 library, and other threads can do it.
 """
 
-from __future__ import annotations
-
 import enum
 import functools
 import itertools
@@ -76,7 +74,7 @@ def storage_states(dataset: h5py.Dataset, *indices: tuple[int, ...]) -> list[Wri
         early = dataset.id.get_create_plist().get_alloc_time() == h5py.h5d.ALLOC_TIME_EARLY
 
     def state(index: tuple[int, ...]) -> WriteState:
-        if not stored or any(map(operator.ge, index, shape)):
+        if not stored or any(map(operator.ge, index, shape, strict=False)):
             return WriteState.NO
         for corner in _corners(shape, chunks, index) if chunks else ():
             if _read_chunk(dataset, corner) is None:

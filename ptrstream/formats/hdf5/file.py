@@ -1,7 +1,5 @@
 """The reader of TofDaq and IoniTOF files."""
 
-from __future__ import annotations
-
 import collections
 import contextlib
 import itertools

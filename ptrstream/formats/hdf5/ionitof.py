@@ -1,7 +1,5 @@
 """Describe a file in the HDF5 layout of IoniTOF, which current Ionicon instruments write."""
 
-from __future__ import annotations
-
 import contextlib
 from datetime import tzinfo
 

@@ -4,8 +4,6 @@ IoniTOF states neither. So the first spectrum is compared with the count rates (
 software made from it. The limits in this file are empirical.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Literal, NamedTuple
 

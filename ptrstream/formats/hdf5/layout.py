@@ -1,7 +1,5 @@
 """A description of an HDF5 file that is the same for both vendors, and the rows that are read by it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Read the small datasets that grow with the spectra: times, channels and calibrations."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

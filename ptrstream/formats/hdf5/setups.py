@@ -1,18 +1,14 @@
 """Choose among Ionicon's stored transmission and primary-ion settings. Two channels name the active ones."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import TypeVar
 
 import numpy as np
 
 from ptrstream.model import Floats, Reagent, Setup
 
 MzFactors = tuple[tuple[float, float], ...]
-_Item = TypeVar("_Item")
 _MAX_POINTS = 1_000
 
 
@@ -52,7 +48,7 @@ class SetupSelector:
         return self.current
 
 
-def _active(settings: Sequence[tuple[_Item, ...]], index: float | None) -> tuple[_Item, ...]:
+def _active[Item](settings: Sequence[tuple[Item, ...]], index: float | None) -> tuple[Item, ...]:
     """Return setting number `index`. If there is no such setting but only one in all, return that one."""
     filled = [setting for setting in settings if setting]
     if index is None:

@@ -1,7 +1,5 @@
 """Describe a file in the HDF5 layout of TofDaq: Tofwerk instruments, and Ionicon's PTR-TOF 8000 and Qi."""
 
-from __future__ import annotations
-
 import math
 import re
 from datetime import tzinfo

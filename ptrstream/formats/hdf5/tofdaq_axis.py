@@ -4,8 +4,6 @@ A trimmed copy of a file keeps only some ranges of samples. Their true sample in
 the stored m/z of each sample. The limits for that are empirical.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import h5py

@@ -1,7 +1,5 @@
 """Read the times of a TofDaq file."""
 
-from __future__ import annotations
-
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
 

@@ -1,7 +1,5 @@
 """Find out which vendor's layout an HDF5 file has. A new layout takes one module and one line here."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 from datetime import tzinfo

@@ -1,7 +1,5 @@
 """Decode the message in which IoniTOF publishes one cycle. It is a flattened, big-endian LabVIEW cluster."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple

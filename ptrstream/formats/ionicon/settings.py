@@ -1,7 +1,5 @@
 """Decode the retained JSON message with IoniTOF's primary-ion and transmission settings."""
 
-from __future__ import annotations
-
 import json
 from typing import Any, NamedTuple
 
@@ -30,7 +28,7 @@ def read_settings(payload: bytes) -> IoniconSettings:
     try:
         # Names are not used, so it does not matter whether they were in Latin-1 or UTF-8.
         content = json.loads(payload.removeprefix(b"\xef\xbb\xbf").rstrip(b"\0").decode("latin-1"))
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         raise InputError("is not JSON") from None
     value = _member(content, "DataElement", "Value")
     reagents, transmissions = _member(value, "PISets", "PiSets"), _member(value, "TransSets", "Transsets")

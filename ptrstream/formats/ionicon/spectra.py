@@ -1,7 +1,5 @@
 """Turn IoniTOF's cycles into spectra, with the same names, scale and settings as its files would give."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 import numpy as np

@@ -4,8 +4,6 @@ pyteomics finds the spectra in a file and decodes their arrays. Each spectrum is
 damage in one costs only that one.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 import os

@@ -1,7 +1,5 @@
 """Write sparse spectra as mzML. Each file appears under its name only when it is complete."""
 
-from __future__ import annotations
-
 import base64
 import itertools
 import re

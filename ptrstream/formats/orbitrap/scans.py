@@ -1,7 +1,5 @@
 """What the readers of Orbitrap files share: they give the MS1 scans as sparse spectra."""
 
-from __future__ import annotations
-
 import abc
 import contextlib
 import importlib

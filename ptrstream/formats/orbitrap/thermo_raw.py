@@ -1,7 +1,5 @@
 """Read Thermo RAW files with opentfraw."""
 
-from __future__ import annotations
-
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 

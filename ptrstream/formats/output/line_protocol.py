@@ -219,7 +219,7 @@ def _late(data: Mapping[str, Any]) -> str:
 def _ns(iso_time: object, default_ns: int) -> int:
     try:
         return (datetime.fromisoformat(str(iso_time)) - _EPOCH) // timedelta(microseconds=1) * 1000
-    except (ValueError, TypeError):
+    except ValueError, TypeError:
         return default_ns
 
 

@@ -37,7 +37,7 @@ class Texts(NamedTuple):
     edges: Ints
 
     @classmethod
-    def of(cls, texts: Iterable[bytes]) -> "Texts":
+    def of(cls, texts: Iterable[bytes]) -> Texts:
         """Join byte strings into one `Texts`."""
         parts = list(texts)
         edges = np.array([0, *accumulate(map(len, parts))], dtype=np.int64)

@@ -45,7 +45,7 @@ def read_ionipt(text: str, path: Path) -> list[Peak]:
     except json.JSONDecodeError as error:
         cause = GARBLED_HINT if GARBLED in text else f"not valid JSON: {error.msg}"
         raise ConfigError(f"{path}, line {error.lineno}: {cause}") from None
-    except (RecursionError, ValueError):
+    except RecursionError, ValueError:
         raise ConfigError(f"{path}: is nested too deeply, or holds a number that is too long") from None
     if not isinstance(entries, list):
         raise ConfigError(f"{path}: is not an Ionicon peak table, which is a JSON list")

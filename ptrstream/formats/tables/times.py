@@ -69,7 +69,7 @@ def _date(text: str, order: str) -> datetime | None:
         year = int(named["y"])
         year += 0 if year > 99 else 1900 if year >= 90 else 2000
         return datetime(year, month, int(named["d"]), tzinfo=UTC) if 1970 <= year < 2200 else None
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         return None
 
 

@@ -1,7 +1,5 @@
 """Check the JSON header of a spectrum's message."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 import json

@@ -3,8 +3,6 @@
 The texts of a session share one deflate stream, so repeated channel names cost almost nothing.
 """
 
-from __future__ import annotations
-
 import json
 import struct
 import zlib

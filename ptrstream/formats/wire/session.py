@@ -1,7 +1,5 @@
 """The messages between a daemon and a forwarder. Each has a topic, a head of fixed size and a body."""
 
-from __future__ import annotations
-
 import enum
 import json
 import struct
@@ -60,7 +58,7 @@ def parse_message(frames: Sequence[bytes | memoryview]) -> SessionMessage:
     try:
         kind, session, number = _HEAD.unpack(frames[1])
         return SessionMessage(MessageKind(kind), session, number, bytes(frames[2]))
-    except (struct.error, ValueError):
+    except struct.error, ValueError:
         raise InputError("sent a message with a damaged head") from None
 
 
@@ -85,7 +83,7 @@ def parse_request(body: bytes) -> SessionRequest:
     """Read the body of an ASK message, or raise InputError."""
     try:
         return SessionRequest.model_validate(json.loads(body))
-    except (ValidationError, ValueError, RecursionError):
+    except ValidationError, ValueError, RecursionError:
         raise InputError("the request for spectra is damaged") from None
 
 

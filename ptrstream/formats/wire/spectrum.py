@@ -1,7 +1,5 @@
 """Encode and decode a spectrum: a topic, a JSON header, little-endian samples and, if sparse, their m/z."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import math
@@ -178,5 +176,5 @@ class Decoder:
 def _is_json(text: bytes, value: object) -> bool:
     try:
         return bool(json.loads(text) == value)
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         return False

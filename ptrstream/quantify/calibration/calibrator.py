@@ -1,7 +1,5 @@
 """Evaluate each finished zero and calibration, and keep the response up to date with them."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """Collect the settled spectra of each zero and calibration, until it ends."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from typing import NamedTuple

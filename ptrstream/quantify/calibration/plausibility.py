@@ -1,7 +1,5 @@
 """Decide which sensitivities of a calibration are plausible."""
 
-from __future__ import annotations
-
 import dataclasses
 import statistics
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """Write zeros and calibrations as events, which are their record in the store, and read them back."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Mapping

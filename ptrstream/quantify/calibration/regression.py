@@ -1,7 +1,5 @@
 """Fit a straight line through points with errors in both x and y."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

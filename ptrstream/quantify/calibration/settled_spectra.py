@@ -1,7 +1,5 @@
 """Keep the settled spectra of one zero, or of one step of a calibration, in bounded memory."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

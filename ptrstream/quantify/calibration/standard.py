@@ -1,7 +1,5 @@
 """Measure sensitivities with a gas standard (Taipale 2008, Eq. 9; Jensen 2023, Sect. 2.4)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Rate constants from a molecule's polarizability and dipole moment, as Jensen 2023 (Sect. 3.1) does."""
 
-from __future__ import annotations
-
 import math
 
 _BOLTZMANN_EV = 8.617333e-5

@@ -1,7 +1,5 @@
 """Estimate the sensitivity of every column from a curve through the standards."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """The share of a compound's product ions that is on its own ion: step A of the PTR Data Toolkit."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from ptrstream.model import Floats

@@ -1,7 +1,5 @@
 """Each column's sensitivity: measured, given, from a curve through the standards, or from kinetics."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -9,8 +9,6 @@ The logarithm of the transmission is a sum of terms, each with a factor: first t
 `Sigmoids._terms`), then every low sigmoid of the grid, then every high one.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The sensitivities that calibrations have measured, by column, and which of them may shape a curve."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

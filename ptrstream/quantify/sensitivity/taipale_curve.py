@@ -1,7 +1,5 @@
 """The relative transmission curve of Taipale 2008, Sect. 2.4.3."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Steps B to E of the PTR Data Toolkit (Jensen 2023, Sect. 3). Step A is in `fragments`."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Match the columns of a count-rate table to a peak list and to the reagent ions."""
 
-from __future__ import annotations
-
 import bisect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

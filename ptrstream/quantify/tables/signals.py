@@ -1,7 +1,5 @@
 """Read the rows of count-rate tables as signals, which are then quantified like those of spectra."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

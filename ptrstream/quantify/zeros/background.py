@@ -1,7 +1,5 @@
 """The background to subtract: that of the latest zero, or a line in humidity through the recent ones."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

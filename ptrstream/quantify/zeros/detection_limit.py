@@ -1,7 +1,5 @@
 """Detection limits for one spectrum's duration, in the units of the signals given."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ptrstream.model import Floats

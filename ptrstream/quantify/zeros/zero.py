@@ -1,7 +1,5 @@
 """Measure the instrument's background from one zero (Jensen 2023, Sect. 2.3)."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass

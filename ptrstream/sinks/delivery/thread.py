@@ -11,7 +11,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Any
 
 from ptrstream.model import Event
 from ptrstream.mqtt.loop import private_loop
@@ -20,8 +20,6 @@ from ptrstream.store.database import StoreError
 
 _IDLE_CHECK_S = 0.5
 _CLOSE_S = 0.5
-
-_T = TypeVar("_T")
 
 
 class ThreadedTask(ABC):
@@ -54,12 +52,12 @@ class ThreadedTask(ABC):
     async def _work(self) -> None:
         """Do the work of `run`. This is called on the task's own thread."""
 
-    async def _run_on_thread(self, work: Callable[[], Coroutine[Any, Any, _T]]) -> _T:
+    async def _run_on_thread[T](self, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
         self._daemon_loop = asyncio.get_running_loop()
-        outcome: Future[_T] = Future()
+        outcome: Future[T] = Future()
         outcome.set_running_or_notify_cancel()
 
-        async def begin() -> _T:
+        async def begin() -> T:
             self._task = asyncio.current_task()
             if self._finish_asked:
                 self._finishing.set()

@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
 
 from ptrstream._support.retry import Backoff
 from ptrstream.sinks.delivery.feeds import fill_batch
@@ -13,8 +12,6 @@ from ptrstream.store.delivery.record import DeliveryRecord, Span
 
 FIRST_RETRY_S = 0.25
 LONGEST_RETRY_S = 10.0
-
-_T = TypeVar("_T")
 
 
 class SinkWorker:
@@ -31,7 +28,7 @@ class SinkWorker:
         self._notice = notice
         self._thread = ThreadPoolExecutor(1, "ptrstream-sink")
 
-    async def call(self, work: Callable[..., _T], *arguments: object) -> _T:
+    async def call[T](self, work: Callable[..., T], *arguments: object) -> T:
         """Run ``work(*arguments)`` on the worker's thread."""
         return await asyncio.get_running_loop().run_in_executor(self._thread, work, *arguments)
 

@@ -34,7 +34,7 @@ class Access:
                     "holds no certificate in PEM form" if isinstance(error, ssl.SSLError) else error.strerror
                 )
                 raise ConfigError(f"{target.ca_file}: influxdb.ca_file: {cause}") from None
-            # Python 3.13 began to insist on extensions that home-made certificates often lack.
+            # By default Python insists on extensions that home-made certificates often lack.
             self.tls.verify_flags &= ~ssl.VERIFY_X509_STRICT
 
     def reread(self) -> None:

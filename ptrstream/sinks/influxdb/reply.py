@@ -47,7 +47,7 @@ class Reply(HttpReply):
             text = str(answer.get("message") or answer["error"])
             # InfluxDB 3 lists the lines and their faults apart from the message.
             text += f" {answer['data']}" if answer.get("data") else ""
-        except (ValueError, AttributeError, KeyError, RecursionError):
+        except ValueError, AttributeError, KeyError, RecursionError:
             pass
         return text
 

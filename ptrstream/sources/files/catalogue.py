@@ -1,7 +1,5 @@
 """Keep the files of a folder in the order of acquisition, and decide which must be looked at."""
 
-from __future__ import annotations
-
 import collections
 import heapq
 import time

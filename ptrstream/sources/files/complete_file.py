@@ -1,7 +1,5 @@
 """Read a file that can be read only when its writer has finished, such as RAW or mzML."""
 
-from __future__ import annotations
-
 import dataclasses
 import time
 from datetime import tzinfo

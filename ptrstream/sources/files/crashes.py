@@ -1,7 +1,5 @@
 """Remember where reading has crashed or hung, and keep the next reading process away from there."""
 
-from __future__ import annotations
-
 import collections
 import time
 from collections.abc import Callable, Iterable

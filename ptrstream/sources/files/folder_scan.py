@@ -1,7 +1,5 @@
 """List the watched folder, as often as that is cheap."""
 
-from __future__ import annotations
-
 import os
 import time
 from collections.abc import Callable

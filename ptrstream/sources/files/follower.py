@@ -1,7 +1,5 @@
 """Follow a folder, or one file, while the instrument writes to it."""
 
-from __future__ import annotations
-
 import time
 from datetime import tzinfo
 from pathlib import Path

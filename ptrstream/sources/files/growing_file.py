@@ -1,7 +1,5 @@
 """Read an HDF5 file that another process may still be writing, without HDF5's SWMR mode."""
 
-from __future__ import annotations
-
 import collections
 import contextlib
 import dataclasses

@@ -3,8 +3,6 @@
 A position is short. It holds the length and checksum of the journal, and the progress in the current file.
 """
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os
@@ -84,7 +82,7 @@ class Journal:
         if position:
             try:
                 self._rewind(position, known)
-            except (ValueError, TypeError, RecursionError):
+            except ValueError, TypeError, RecursionError:
                 self.understood = False
         if stored[: len(self._lines)] == self._lines:
             self._saved, self._saved_bytes = len(self._lines), sum(map(len, self._lines))

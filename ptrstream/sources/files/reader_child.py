@@ -1,7 +1,5 @@
 """The child process that reads the files. If it crashes or hangs, the daemon only has to start another."""
 
-from __future__ import annotations
-
 import dataclasses
 import time
 

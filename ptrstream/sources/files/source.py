@@ -1,7 +1,5 @@
 """The folder source as the daemon sees it: a reading process that is restarted, and a position."""
 
-from __future__ import annotations
-
 import collections
 import contextlib
 import dataclasses
@@ -57,11 +55,11 @@ class FileSource:
     def acknowledge(self, position: str) -> None:
         """Do nothing, because the files stay where they are."""
 
-    def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event, None]:
+    def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event]:
         self._position = position or ""
         return self._stream(position)
 
-    async def _stream(self, position: str | None) -> AsyncGenerator[Spectrum | Event, None]:
+    async def _stream(self, position: str | None) -> AsyncGenerator[Spectrum | Event]:
         stop = threading.Event()
         reader = _RestartingReader(self._settings, self._crashes, stop)
         positions: collections.deque[str] = collections.deque()

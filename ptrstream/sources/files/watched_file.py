@@ -1,7 +1,5 @@
 """What is known about one file in the watched folder."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass, field
 

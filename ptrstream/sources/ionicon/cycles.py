@@ -1,7 +1,5 @@
 """Work out runs, gaps and the duration of a spectrum from the order of IoniTOF's cycles."""
 
-from __future__ import annotations
-
 import collections
 import json
 import statistics
@@ -31,7 +29,7 @@ class CyclePosition(NamedTuple):
         try:
             run, number, time_ns, elapsed_s = json.loads(position or "")["ionicon"]
             return cls(str(run), int(number), int(time_ns), float(elapsed_s))
-        except (ValueError, TypeError, KeyError):
+        except ValueError, TypeError, KeyError:
             return None
 
     @property

@@ -3,8 +3,6 @@
 That broker also takes commands for the instrument, so this module only ever subscribes.
 """
 
-from __future__ import annotations
-
 import asyncio
 import collections
 import contextlib
@@ -47,7 +45,7 @@ class IoniconSource:
     def acknowledge(self, position: str) -> None:
         """Do nothing, because the broker keeps no spectra."""
 
-    async def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event, None]:
+    async def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event]:
         self._position = CyclePosition.parse(position)
         inbox, decoder = MessageQueue(), CycleDecoder(self._config, self._position)
         # The settings go first, so that the retained ones arrive before the first cycle.

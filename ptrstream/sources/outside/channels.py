@@ -1,7 +1,5 @@
 """Receive outside channels by MQTT, and join them to the spectra by time."""
 
-from __future__ import annotations
-
 import asyncio
 import collections
 import contextlib

@@ -1,7 +1,5 @@
 """Write outside readings to the store, and look them up by time."""
 
-from __future__ import annotations
-
 import sqlite3
 import threading
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """Read a message on an outside topic, which is a plain value or a JSON object."""
 
-from __future__ import annotations
-
 import json
 import math
 import re
@@ -49,7 +47,7 @@ def read_object(payload: bytes, fields: Mapping[str, str], time_field: str | Non
         return MessageValues(dict.fromkeys(fields, math.nan))
     try:
         content = json.loads(text)
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         content = None
     if not isinstance(content, dict):
         raise InputError(f"is not a JSON object: {text[:40]!r}")

@@ -5,8 +5,6 @@ counts. If the journal is lost, reading goes on from the position's own file. On
 order is then missed.
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 import re

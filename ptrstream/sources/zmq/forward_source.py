@@ -1,7 +1,5 @@
 """Receive spectra from ``ptrstream forward``, starting at the daemon's own position."""
 
-from __future__ import annotations
-
 import collections
 import contextlib
 import secrets
@@ -52,7 +50,7 @@ class ForwardSource:
     def acknowledge(self, position: str) -> None:
         """Do nothing, because the instrument's files stay where they are."""
 
-    async def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event, None]:
+    async def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event]:
         self._position = position or ""
         source, stop = self._source, threading.Event()
         options: dict[int, int | bytes] = {

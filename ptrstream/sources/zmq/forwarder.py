@@ -1,7 +1,5 @@
 """The instrument's end of forwarding. Each daemon gets its own file source, from the position it asks for."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import time
@@ -194,5 +192,5 @@ class Forwarder:
 def _host(frame: zmq.Frame) -> str:
     try:
         return str(frame.get("Peer-Address"))
-    except (zmq.ZMQError, ValueError):
+    except zmq.ZMQError, ValueError:
         return "a daemon"

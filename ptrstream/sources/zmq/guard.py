@@ -1,7 +1,5 @@
 """Decide who may talk to a ZMQ socket: programs on this machine, or holders of a listed key."""
 
-from __future__ import annotations
-
 import contextlib
 import ipaddress
 import re

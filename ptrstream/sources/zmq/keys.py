@@ -1,7 +1,5 @@
 """Read and make CURVE keys. Each end has one text, with its own secret key and its peers' public keys."""
 
-from __future__ import annotations
-
 import itertools
 import os
 import re

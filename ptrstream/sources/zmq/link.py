@@ -1,7 +1,5 @@
 """A ZMQ client socket that keeps reconnecting, and reports why it receives nothing."""
 
-from __future__ import annotations
-
 import contextlib
 import socket as sockets
 import threading
@@ -211,8 +209,8 @@ def _mechanism(address: str) -> bytes | None:
             connection.sendall(_GREETING)
             with connection.makefile("rb") as reply:
                 greeting = reply.read(32)
-    except (TimeoutError, ConnectionResetError):
+    except TimeoutError, ConnectionResetError:
         return b""
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return None
     return greeting[12:].rstrip(b"\0") if greeting[:1] == b"\xff" else b""

@@ -1,7 +1,5 @@
 """Receive spectra from a ZMQ publisher."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 import time
@@ -42,7 +40,7 @@ class ZmqSource:
     def acknowledge(self, position: str) -> None:
         """Do nothing, because a publisher takes no replies."""
 
-    async def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event, None]:
+    async def stream(self, position: str | None = None) -> AsyncGenerator[Spectrum | Event]:
         self._position = position or ""
         stop = threading.Event()
         link = ZmqLink(self._source, self._keys, zmq.SUB, _OPTIONS, stop)

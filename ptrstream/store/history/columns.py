@@ -76,8 +76,8 @@ class IonPicker:
         for method_id in set(methods.tolist()) if self.names else ():
             indices, which = self.indices(method_id), np.flatnonzero(methods == method_id)
             listed = np.flatnonzero(indices >= 0)
-            values = np.frombuffer(b"".join([found[row][column] for row in which.tolist()]), dtype)
-            values = values.reshape(which.size, values.size // which.size)
+            joined = np.frombuffer(b"".join([found[row][column] for row in which.tolist()]), dtype)
+            values = joined.reshape(which.size, joined.size // which.size)
             picked[which[:, None], listed] = values[:, indices[listed]]
         return picked
 

@@ -37,7 +37,7 @@ def encode(value: Any) -> bytes:
 def _encode_at_once(value: Any) -> bytes:
     try:
         return json.dumps(value, allow_nan=False, separators=(",", ":")).encode()
-    except (ValueError, TypeError):
+    except ValueError, TypeError:
         return encode(value) if isinstance(value, Mapping | list) else data_json({"": value})[5:-1].encode()
 
 

@@ -1,7 +1,5 @@
 """Get the last spectrum from the running engine. The API reads everything else from the store."""
 
-from __future__ import annotations
-
 import asyncio
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING

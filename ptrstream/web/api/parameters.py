@@ -119,6 +119,6 @@ class RequestParameters:
                 time_ns = (moment - _EPOCH) // timedelta(microseconds=1) * 1000
             if abs(time_ns) <= _MAX_TIME_NS:
                 return time_ns
-        except (ValueError, TypeError, OverflowError):
+        except ValueError, TypeError, OverflowError:
             pass
         refuse(key, f"must be Unix milliseconds or an ISO 8601 time with a zone, not {quoted(text)}")

@@ -5,7 +5,6 @@ import contextlib
 import gzip
 from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
 from aiohttp import web
 
@@ -21,7 +20,6 @@ WORK_S = 10.0
 SEND_S = 60.0
 """The longest time for sending an answer, or one page of a download."""
 _MIN_GZIP_BYTES = 1_000
-_T = TypeVar("_T")
 
 
 def unavailable(cause: str) -> web.HTTPServiceUnavailable:
@@ -62,7 +60,7 @@ class RequestPool:
         finally:
             self._free += 1
 
-    async def run(self, work: Callable[[], _T]) -> _T:
+    async def run[T](self, work: Callable[[], T]) -> T:
         """Run `work` on the pool's thread. A timeout or an error of the store becomes an HTTP error."""
         try:
             return await asyncio.wait_for(asyncio.wrap_future(self._thread.submit(work)), WORK_S)
@@ -99,6 +97,6 @@ async def sending(request: web.Request) -> AsyncIterator[asyncio.Timeout]:
     try:
         async with asyncio.timeout(SEND_S) as timeout:
             yield timeout
-    except (TimeoutError, ConnectionError, web.HTTPException):
+    except TimeoutError, ConnectionError, web.HTTPException:
         if request.transport is not None:
             request.transport.abort()

@@ -5,7 +5,6 @@ import contextlib
 import functools
 import json
 from collections.abc import Callable
-from typing import TypeVar
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -23,7 +22,6 @@ from ptrstream.web.api.pools import RequestPool, sending, unavailable
 PREFIX = "/api/v1/"
 MAX_REQUESTS = 16
 MAX_DOWNLOADS = 2
-_T = TypeVar("_T")
 
 
 class ApiRoutes:
@@ -76,7 +74,7 @@ class ApiRoutes:
         for pool in (self._updates, self._reads, self._downloads):
             pool.close()
 
-    def _read(self, work: Callable[[Connection], _T]) -> _T:
+    def _read[T](self, work: Callable[[Connection], T]) -> T:
         """Run `work` on a snapshot of the store. Call this on the thread of a pool."""
         with reading_snapshot(self._file, pools.WORK_S) as connection:
             return work(connection)
@@ -134,7 +132,7 @@ class ApiRoutes:
             refuse("Content-Type", "must be application/json")
         try:
             body = json.loads(await request.read())
-        except (ValueError, RecursionError):
+        except ValueError, RecursionError:
             body = None
         if not (isinstance(body, dict) and isinstance(alarm_id := body.get("id"), str)):
             refuse("body", 'must be JSON such as {"id": "..."}')
@@ -150,7 +148,7 @@ class ApiRoutes:
     async def _download(self, request: web.Request) -> web.StreamResponse:
         parameters, pool = RequestParameters(request, *download.PARAMETERS), self._downloads
 
-        async def run(work: Callable[[], _T]) -> _T:
+        async def run[T](work: Callable[[], T]) -> T:
             return await pool.run(as_store_error(self._file)(work))
 
         with pool.slot():

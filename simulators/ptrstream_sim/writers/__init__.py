@@ -1,7 +1,5 @@
 """Write spectra to HDF5 files in the vendors' layouts."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable
 from datetime import UTC, datetime

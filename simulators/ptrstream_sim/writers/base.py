@@ -1,7 +1,5 @@
 """What the writers of both layouts share: the file, its growing datasets and its flushes."""
 
-from __future__ import annotations
-
 import abc
 from collections.abc import Iterable
 from pathlib import Path

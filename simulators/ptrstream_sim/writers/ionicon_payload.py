@@ -1,7 +1,5 @@
 """Encode spectra as the MQTT payloads of an IoniTOF server, as public readers describe them."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The IoniTOF layout, as public readers describe it."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """Peaks as the rows of a vendor's table, which has a label but no column for a formula."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np

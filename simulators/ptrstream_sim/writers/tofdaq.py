@@ -1,7 +1,5 @@
 """The TofDaq layout, with the groups that Ionicon adds to it."""
 
-from __future__ import annotations
-
 import math
 from datetime import UTC, datetime
 from typing import Any

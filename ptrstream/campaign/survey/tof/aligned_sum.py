@@ -1,7 +1,5 @@
 """Sum every spectrum of a file, corrected for dead time and aligned against the drift of the axis."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np

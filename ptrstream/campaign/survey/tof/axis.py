@@ -9,8 +9,6 @@ likelier its place is under the library than by chance, so that a closer match c
 Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -156,7 +154,8 @@ class AxisCalibrator:
 
     def _match(self, axis: MassAxis, scatter_ppm: float) -> _LibraryMatch:
         """Match the peaks with the library, under whichever of the two priors gives more evidence."""
-        mz, flight = np.maximum(axis.mz(self._centre), 1e-3), np.maximum(self._centre - axis.b, 1.0)
+        mz: Floats = np.maximum(axis.mz(self._centre), 1e-3)
+        flight = np.maximum(self._centre - axis.b, 1.0)
         mz_err = self._error_samples(axis, scatter_ppm) * mz / (axis.exponent * flight)
         unclipped = np.searchsorted(self._mz, mz)[:, None] + _NEARBY_IONS
         ions = np.clip(unclipped, 0, self._mz.size - 1)

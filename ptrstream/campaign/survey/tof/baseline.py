@@ -7,8 +7,6 @@ and differ from ion to ion, and would otherwise be fitted as a row of small peak
 The constants are empirical.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Sum the spectra of one time-of-flight file, and find the peaks and the mass axis of each sum."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 

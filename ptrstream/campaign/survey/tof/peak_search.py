@@ -6,8 +6,6 @@ on a flank and takes a hump for one. Here a peak is what the shape of its neighb
 Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

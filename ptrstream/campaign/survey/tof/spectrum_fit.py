@@ -12,8 +12,6 @@ Counts are ions divided by the variance-to-mean ratio, and positions are in samp
 empirical.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

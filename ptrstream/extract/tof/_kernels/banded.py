@@ -9,8 +9,6 @@ Overlaps of similar peaks, and isotopologues below the diagonal, need no pivotin
 An index of type ``np.uint64`` saves numba the test for a negative one.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ptrstream._support.compiling import inlined_kernel, kernel, summing_kernel

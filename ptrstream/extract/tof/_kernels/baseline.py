@@ -12,8 +12,6 @@ Returns:
     The number of blocks, the sum of their indices, their total ions, and the ions of the largest (0 or more).
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The Gaussian-weighted sums that `peaks/centroid.py` is built on, eight samples at a time."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -4,8 +4,6 @@ Kernels take their arrays out of the tuples before they loop. numba counts the r
 a tuple that is passed on, and in an inner loop that costs as much as the work.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

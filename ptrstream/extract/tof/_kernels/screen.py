@@ -1,7 +1,5 @@
 """The sum that `unlisted/screen.py` takes of bin after bin of a long spectrum."""
 
-from __future__ import annotations
-
 from ptrstream._support.compiling import inlined_kernel
 from ptrstream._support.simd import prefetch
 from ptrstream.extract.tof._kernels.sums import SAMPLES_AHEAD, sum_between

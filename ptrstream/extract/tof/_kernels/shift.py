@@ -1,7 +1,5 @@
 """Add one spectrum to another whose mass axis is slightly different."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

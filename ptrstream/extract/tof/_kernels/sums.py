@@ -1,7 +1,5 @@
 """Sums over samples, with vector instructions."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ptrstream._support.compiling import inlined_kernel, kernel

@@ -9,8 +9,6 @@ the ions span enough m/z, that term is significant, and it does not hang on a si
 Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

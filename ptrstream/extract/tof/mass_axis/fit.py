@@ -9,8 +9,6 @@ The cap keeps a wrong calibrant from pulling the line. Then that line is refined
 on the calibrants below the cap. The constants are empirical.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

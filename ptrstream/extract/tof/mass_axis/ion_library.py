@@ -4,8 +4,6 @@ The library holds the peak list, common ions and CxHyO0-5N0-1 formulas. Each kin
 weight, and the ions of one nominal mass share the chance of being the peak there by those weights.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

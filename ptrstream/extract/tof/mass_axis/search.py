@@ -16,8 +16,6 @@ in which c stands for a small change of the exponent. The guess with the most ev
 enough. Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

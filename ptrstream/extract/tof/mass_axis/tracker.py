@@ -11,8 +11,6 @@ wider than the others is left out, and the axis is fitted to the rest (`fit`).
 Positions and widths are in samples. Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

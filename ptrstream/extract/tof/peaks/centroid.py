@@ -17,8 +17,6 @@ and sigma is multiplied by r until the weight is as wide as the peak.
 Positions and widths are in samples. Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 import math
 
 from ptrstream._support.compiling import inlined_kernel, kernel

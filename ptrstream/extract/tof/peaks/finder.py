@@ -11,8 +11,6 @@ curvature, and a shoulder has some even where it has no apex of its own.
 Positions and widths are in samples. Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -10,8 +10,6 @@ A peak is clean if it is as wide as one ion should be, is not saturated, and is 
 The constants are empirical.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

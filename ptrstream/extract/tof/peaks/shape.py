@@ -16,8 +16,6 @@ The shape is stored as the share of a peak's ions that arrive before u. Sums of 
 exactly, whatever the width of a sample. Limits for which no reason is given are empirical.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

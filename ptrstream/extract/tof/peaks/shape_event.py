@@ -1,7 +1,5 @@
 """Report the peak shape and the resolution in a `peak_shape` event, for the campaign's report."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ptrstream.extract.tof.peaks.model import PeakModel

@@ -11,8 +11,6 @@ the free-standing peaks and u in widths from the measured centre:
 `shift` and `scale` then correct the centre and the width. The constants are empirical.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -11,8 +11,6 @@ repeated with less weight on outliers, and least on those that are too wide.
 The constants are empirical.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
