@@ -70,6 +70,7 @@ class Flag(enum.IntFlag):
     FINAL = 1 << 22
     EXCLUDED = 1 << 23
     INTENSITY = 1 << 24
+    INTERFERENCE = 1 << 25
 
     @functools.cached_property
     def text(self) -> str:

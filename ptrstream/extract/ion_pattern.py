@@ -1,7 +1,7 @@
 """Turn a peak list into arrays: each ion, and every isotopologue that it puts into the spectrum."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,6 +47,12 @@ class IonPattern:
     def is_main_line(self) -> Mask:
         """(lines,) whether each line is the listed peak itself."""
         return np.asarray(self.line_mz == self.mz[self.line_peak])
+
+    def moved(self, to_mz: Callable[[Floats], Floats]) -> IonPattern:
+        """Return the pattern with every m/z replaced by what `to_mz` makes of it."""
+        return replace(
+            self, mz=to_mz(self.mz), low=to_mz(self.low), high=to_mz(self.high), line_mz=to_mz(self.line_mz)
+        )
 
 
 def build_pattern(peaks: Sequence[Peak], reagents: Collection[int]) -> IonPattern:

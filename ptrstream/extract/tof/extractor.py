@@ -19,6 +19,7 @@ from ptrstream.extract.tof.counts import CorrectedSpectrum, RawSpectrum
 from ptrstream.extract.tof.detector import Detector
 from ptrstream.extract.tof.fit_schedule import FitSchedule
 from ptrstream.extract.tof.integrate import integrate
+from ptrstream.extract.tof.linearity import NO_ISOTOPE_TESTS, lay_out_isotope_tests
 from ptrstream.extract.tof.mass_axis.ion_library import build_library
 from ptrstream.extract.tof.mass_axis.tracker import AxisTracker, TrackedAxis
 from ptrstream.extract.tof.noise import measure_variance_to_mean
@@ -62,7 +63,9 @@ class TofExtractor:
         """`reagents` are indices into `peaks`. `first` only describes the spectra: it is not extracted."""
         self._detector = Detector(config, first)
         self.notices = self._detector.notices
-        self._pattern = build_pattern(peaks, reagents)
+        self._peaks = tuple(peaks)
+        self._pattern = self._apparent = build_pattern(peaks, reagents)
+        self._isotope_tests = NO_ISOTOPE_TESTS
         self._library = build_library(peaks, config.mass_axis.calibrant_mz, first.setup.polarity)
         self._sum = RunningSum(first.samples.size)
         self._schedule = FitSchedule()
@@ -103,7 +106,17 @@ class TofExtractor:
 
     def inherit(self, old: TofExtractor) -> None:
         """Take over what `old` knows of the same instrument. The next spectrum brings a new fit."""
-        own = ("_detector", "notices", "_pattern", "_library", "_windows", "_last")
+        own = (
+            "_detector",
+            "notices",
+            "_peaks",
+            "_pattern",
+            "_apparent",
+            "_isotope_tests",
+            "_library",
+            "_windows",
+            "_last",
+        )
         vars(self).update({name: value for name, value in vars(old).items() if name not in own})
         self._schedule = copy.copy(old._schedule)
         self._schedule.ask_for_fit()
@@ -114,12 +127,12 @@ class TofExtractor:
         if not (last and last.intact[0] and self._model and self._windows):
             return None
         block_sums, bad_bits = corrected.block_sums.copy(), corrected.bad_bits.copy()
-        return SpectrumView(last, peaks, self._pattern, self._model, self._windows, block_sums, bad_bits)
+        return SpectrumView(last, peaks, self._apparent, self._model, self._windows, block_sums, bad_bits)
 
     def fitted(self) -> tuple[IonPattern, PeakModel, Windows, float] | None:
         """Return the listed ions, the peak model, the windows and the variance-to-mean ratio, once fitted."""
         if self._model and self._windows:
-            return self._pattern, self._model, self._windows, self._variance_to_mean
+            return self._apparent, self._model, self._windows, self._variance_to_mean
         return None
 
     def last_spectrum(self) -> tuple[RawSpectrum, CorrectedSpectrum, MassAxis]:
@@ -230,12 +243,15 @@ class TofExtractor:
                 axis=model.axis,
                 calibrants=model.calibrants,
                 peak_free_regions=model.peak_free_regions,
+                correction=model.correction,
             )
         else:
             self._ions_behind_shape = self._sum.ions
         self._model = model
         self._schedule.note_shape(model.shape.ions)
-        self._windows = lay_out(self._pattern, model.axis, model.width, model.shape, self._windows)
+        self._apparent = self._pattern.moved(model.correction.apparent_mz)
+        self._windows = lay_out(self._apparent, model.axis, model.width, model.shape, self._windows)
+        self._isotope_tests = lay_out_isotope_tests(self._peaks, self._pattern, model, self._windows.flags)
         self._resolution, self._centre_to_apex = _resolution_and_apex_shift(model)
 
     def _integrate(
@@ -265,6 +281,7 @@ class TofExtractor:
             self._detector.corrected,
             model.peak_free_regions,
             windows,
+            self._isotope_tests,
             a,
             b,
             in_baseline,

@@ -12,60 +12,34 @@ The constants are empirical, unless they give a reason.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ptrstream._support.compiling import inlined_kernel, kernel
 from ptrstream.extract.tof._kernels.banded import propagate, solve
-from ptrstream.extract.tof._kernels.dead_time import correct_range, light_window_factor, mean_factor
-from ptrstream.extract.tof._kernels.sums import prefetch_window
-from ptrstream.extract.tof.baseline import Baseline, PeakFreeRegions, measure_baseline, subtract_baseline
+from ptrstream.extract.tof.baseline import PeakFreeRegions, measure_baseline
 from ptrstream.extract.tof.counts import (
     MISSING,
     SATURATED,
-    BadSampleMask,
     CorrectedSpectrum,
     RawSpectrum,
-    any_bad,
-    bad_bits_between,
-    lies_inside,
 )
 from ptrstream.extract.tof.dead_time import loss_per_count
-from ptrstream.extract.tof.window_sum import window_sum
+from ptrstream.extract.tof.linearity import IsotopeTests, flag_nonlinear
+from ptrstream.extract.tof.window_sum import sum_windows
 from ptrstream.extract.tof.windows import Windows
-from ptrstream.model import Flag, FlagBits, Floats, Ints, Singles
+from ptrstream.model import Flag, FlagBits, Floats, Singles
 
 # Kernels need the flags as plain numbers.
 _FLAG_SATURATED = Flag.SATURATED.value
-_FLAG_NONLINEAR = Flag.NONLINEAR.value
 _FLAG_OVERLAPPED = Flag.OVERLAPPED.value
 _FLAG_NOT_RECORDED = Flag.NOT_RECORDED.value
-
-# An ion's isotope ratio is tested if this many ions are expected in its largest isotopologue.
-_ISOTOPE_TEST_IONS = 2000.0
-# The ratio is too low below this share of the natural one, by this many standard deviations.
-_LOW_ISOTOPE_RATIO = 0.8
-_LOW_ISOTOPE_SIGMAS = 3.0
-# Below this share, the likelier cause is that the listed formula is wrong.
-_WRONG_FORMULA_RATIO = 0.25
 
 # One shape describes the tail of any one real peak to about this relative error.
 _TAIL_ERROR = 0.2
 _TAIL_ERROR_SIGMAS = 2.0
 # A neighbour matters to a window if it makes up this share of it.
 _NOTABLE_SHARE = 0.05
-
-_PREFETCH_WINDOWS_AHEAD = 3
-
-
-class WindowSums(NamedTuple):
-    """What was measured in each window. All three arrays are (windows,)."""
-
-    net: Floats
-    """The ions above the baseline, corrected for dead time. It is 0 for a window that is `MISSING`."""
-    variance: Floats
-    bad_bits: BadSampleMask
 
 
 @kernel
@@ -74,6 +48,7 @@ def integrate(
     corrected: CorrectedSpectrum,
     regions: PeakFreeRegions,
     windows: Windows,
+    tests: IsotopeTests,
     a: float,
     b: float,
     baseline_variance_to_mean: float,
@@ -110,13 +85,16 @@ def integrate(
     variance = propagate(windows.inverse, windows.lower, net_variance)
 
     # 3. Test on the largest isotopologue of each strong ion whether the detector was linear.
-    strong, low, high = _strong_ions(windows, ions, window_flags, variance_to_mean)
-    isotope = sum_windows(raw, corrected, baseline, low, high, a, b)
-    for n in range(strong.size):
-        expected = ions[strong[n]] * windows.isotope_share[strong[n]]
-        is_low = isotope_ratio_is_low(isotope.net[n], expected, variance_to_mean * isotope.variance[n])
-        if is_low and not isotope.bad_bits[n]:
-            window_flags[strong[n]] = _FLAG_NONLINEAR
+    nonlinear = np.zeros(windows.flags.size, np.uint32)
+    by_peak, variance_by_peak = np.zeros(nonlinear.size), np.zeros(nonlinear.size)
+    for k in range(ions.size):
+        by_peak[windows.peak[k]], variance_by_peak[windows.peak[k]] = ions[k], variance[k]
+        nonlinear[windows.peak[k]] = window_flags[k]
+    flag_nonlinear(
+        tests, raw, corrected, baseline, a, b, variance_to_mean, by_peak, variance_by_peak, nonlinear
+    )
+    for k in range(ions.size):
+        window_flags[k] = nonlinear[windows.peak[k]]
 
     # 4. Put the flags and the rates into the order of the peak list.
     flags = _flags_of_peaks(windows, net, net_variance, ions, window_flags)
@@ -129,81 +107,11 @@ def integrate(
     return cps, cps_err, flags
 
 
-@kernel
-def sum_windows(
-    raw: RawSpectrum,
-    corrected: CorrectedSpectrum,
-    baseline: Baseline,
-    low_edges: Floats,
-    high_edges: Floats,
-    a: float,
-    b: float,
-) -> WindowSums:
-    """Sum each window, correct it for dead time, and subtract the baseline.
-
-    The edges are (windows,) in ``mz**exponent``. The variances are for a variance-to-mean ratio of 1.
-    """
-    samples, scale, extractions, dead_samples, _, _ = raw
-    ions, block_sums, factors, mask = corrected
-    size = low_edges.size
-    low, high, net, variance = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    bad_bits = np.empty(size, np.uint8)
-    for k in range(size):
-        low[k], high[k] = a * low_edges[k] + b, a * high_edges[k] + b
-        net[k] = variance[k] = bad_bits[k] = 0
-
-    has_bad_blocks = any_bad(mask)
-    for k in range(size):
-        prefetch_window(samples, low[min(k + _PREFETCH_WINDOWS_AHEAD, size - 1)])
-        if has_bad_blocks or not lies_inside(mask.size, low[k], high[k]):
-            bad_bits[k] = bad_bits_between(mask, low[k], high[k])
-            if bad_bits[k] & MISSING:
-                continue
-        # The correction multiplies the counts by its factor, and so their variance by the square of it.
-        factor = light_window_factor(block_sums, extractions, dead_samples, low[k], high[k])
-        if not math.isnan(factor):
-            counts, counts_variance = window_sum(samples, low[k], high[k])
-            net[k], variance[k] = counts * scale * factor, counts_variance * scale * factor * factor
-        else:
-            correct_range(raw, corrected, low[k], high[k])
-            net[k], variance[k] = window_sum(ions, low[k], high[k])  # These hold the factor once already.
-            variance[k] *= mean_factor(block_sums, factors, low[k], high[k])
-            bad_bits[k] = bad_bits_between(mask, low[k], high[k])  # The correction finds saturation.
-
-    subtract_baseline(baseline, low, high, bad_bits, net, variance)
-    return WindowSums(net, variance, bad_bits)
-
-
 @inlined_kernel
 def _flag_of(bad_bits: int) -> int:
     if bad_bits & MISSING:
         return _FLAG_NOT_RECORDED
     return _FLAG_SATURATED if bad_bits & SATURATED else 0
-
-
-@inlined_kernel
-def _strong_ions(
-    windows: Windows, ions: Floats, window_flags: FlagBits, variance_to_mean: float
-) -> tuple[Ints, Floats, Floats]:
-    """Return the rows whose isotope ratio can be tested, and the edges of their isotopologues' windows."""
-    share = windows.isotope_share
-    rows, low, high = np.empty(share.size, np.int64), np.empty(share.size), np.empty(share.size)
-    count = 0
-    for k in range(share.size):
-        if not window_flags[k] and ions[k] * share[k] > _ISOTOPE_TEST_IONS * variance_to_mean:
-            rows[count], low[count], high[count] = k, windows.isotope_low[k], windows.isotope_high[k]
-            count += 1
-    return rows[:count], low[:count], high[:count]
-
-
-@inlined_kernel
-def isotope_ratio_is_low(measured: float, expected: float, variance: float) -> bool:
-    """Return whether an isotopologue has too few ions for a detector in its linear range.
-
-    An interference can only raise the `measured` ions, so a low value cannot be explained by one.
-    """
-    highest = _LOW_ISOTOPE_RATIO * expected - _LOW_ISOTOPE_SIGMAS * math.sqrt(variance)
-    return _WRONG_FORMULA_RATIO * expected < measured < highest
 
 
 @inlined_kernel

@@ -39,8 +39,6 @@ _LEAST_DIAGONALS = 4
 # The tails of an isotopologue below this abundance are neglected, beyond these distances from its centre.
 _RARE_ABUNDANCE = 1e-3
 _RARE_FROM_FWHM, _RARE_TO_FWHM = -1.5, 2.0
-# The isotope ratio is tested only on an isotopologue of at least this abundance.
-_LEAST_TESTED_ABUNDANCE = 0.01
 
 
 class Windows(NamedTuple):
@@ -60,12 +58,6 @@ class Windows(NamedTuple):
     """The inverse of M near its diagonal, in the same form."""
     lower: int
     """The number of diagonals below the main one."""
-    isotope_low: Floats
-    """(rows,) the lower edge of a window on the largest isotopologue of each ion."""
-    isotope_high: Floats
-    """(rows,) its upper edge."""
-    isotope_share: Floats
-    """(rows,) the ions expected in that window, per ion of the main peak. It is 0 if there is none."""
     flags: FlagBits
     """(peaks,) `Flag.UNRESOLVED` for each listed ion that is merged with another."""
 
@@ -123,8 +115,6 @@ def lay_out(
 
     flags = np.zeros(x.size, np.uint32)
     flags[order[np.repeat(members > 1, members)]] = Flag.UNRESOLVED
-    resolved_lines = lines._replace(column=np.where(flags[pattern.line_peak] == 0, column, -1))
-    isotope_low, isotope_high, isotope_share = _isotope_windows(carrier.size, resolved_lines, shape)
     plain = np.flatnonzero(is_plain_sum)
     return Windows(
         low=np.concatenate([low, given_low[plain]]),
@@ -134,9 +124,6 @@ def lay_out(
         lu=lu,
         inverse=inverse,
         lower=lower,
-        isotope_low=isotope_low,
-        isotope_high=isotope_high,
-        isotope_share=isotope_share,
         flags=flags,
     )
 
@@ -173,24 +160,6 @@ def _pairs_to_merge(distance_fwhm: Floats, noise_gain: Floats) -> Mask:
     distance = np.where(is_noisy[1:] | is_noisy[:-1], distance_fwhm, np.inf)
     padded = np.concatenate([[np.inf], distance, [np.inf]])
     return (distance < _MERGEABLE_FWHM) & (distance <= padded[:-2]) & (distance < padded[2:])
-
-
-def _isotope_windows(rows: int, lines: _Lines, shape: PeakShape) -> tuple[Floats, Floats, Floats]:
-    """Return the edges of a window on each ion's largest isotopologue, and the share of the ion in it."""
-    column, x, fwhm, abundance = lines
-    minor = np.flatnonzero((column >= 0) & (abundance != 1.0))
-    candidates = minor[abundance[minor] >= _LEAST_TESTED_ABUNDANCE]
-    candidates = candidates[np.lexsort((-abundance[candidates], column[candidates]))]
-    largest = candidates[np.unique(column[candidates], return_index=True)[1]]
-    low, high = np.zeros(rows), np.zeros(rows)
-    low[column[largest]] = x[largest] - _HALF_WINDOW_FWHM * fwhm[largest]
-    high[column[largest]] = x[largest] + _HALF_WINDOW_FWHM * fwhm[largest]
-    before_low, before_high = (
-        np.interp((edge[column[minor]] - x[minor]) / fwhm[minor], KNOTS, shape.cumulative)
-        for edge in (low, high)
-    )
-    share = np.bincount(column[minor], abundance[minor] * (before_high - before_low), rows)
-    return low, high, share.astype(np.float64)
 
 
 @kernel

@@ -14,6 +14,7 @@ from ptrstream._support.compiling import first_at_least, inlined_kernel, kernel
 from ptrstream.extract.ion_pattern import IonPattern
 from ptrstream.extract.tof.counts import MISSING, CorrectedSpectrum, RawSpectrum
 from ptrstream.extract.tof.integrate import integrate
+from ptrstream.extract.tof.linearity import NO_ISOTOPE_TESTS
 from ptrstream.extract.tof.peaks.finder import WIDTH_GRID_STEP
 from ptrstream.extract.tof.peaks.model import PeakModel
 from ptrstream.extract.tof.peaks.shape import KNOTS
@@ -61,7 +62,16 @@ def subtract_listed_ions(
     # This says that dead time is corrected already. In a duration of 1 s, the count rates are ions.
     raw = RawSpectrum(samples, 1.0, 0.0, 0, 0, np.ones_like(spectrum.bad_bits))
     areas = integrate(
-        raw, spectrum, peak_model.peak_free_regions, windows, a, b, variance_to_mean, variance_to_mean, 1.0
+        raw,
+        spectrum,
+        peak_model.peak_free_regions,
+        windows,
+        NO_ISOTOPE_TESTS,
+        a,
+        b,
+        variance_to_mean,
+        variance_to_mean,
+        1.0,
     )[0]
     areas[windows.peak[windows.band.shape[0] :]] = np.nan
     model, residual = np.empty_like(spectrum.ions), np.empty_like(spectrum.ions)

@@ -12,8 +12,7 @@ from ptrstream.config import Config
 from ptrstream.extract.tof.baseline import Baseline
 from ptrstream.extract.tof.counts import BLOCK, MISSING
 from ptrstream.extract.tof.detector import Detector
-from ptrstream.extract.tof.integrate import sum_windows
-from ptrstream.extract.tof.window_sum import window_sum
+from ptrstream.extract.tof.window_sum import sum_windows, window_sum
 from ptrstream.extract.tof.windows import _Lines, _overlap_matrix
 from ptrstream.model import Setup, Spectrum
 

@@ -19,6 +19,7 @@ from ptrstream.extract.ion_pattern import IonPattern
 from ptrstream.extract.tof.baseline import PeakFreeRegions, find_peak_free_regions, measure_baseline
 from ptrstream.extract.tof.counts import CorrectedSpectrum
 from ptrstream.extract.tof.mass_axis.calibrants import Calibrants, choose_calibrants
+from ptrstream.extract.tof.mass_axis.correction import AxisCorrection
 from ptrstream.extract.tof.mass_axis.ion_library import IonLibrary
 from ptrstream.extract.tof.mass_axis.search import identify_peaks
 from ptrstream.extract.tof.peaks.finder import (
@@ -41,6 +42,7 @@ _ORIGIN_TOLERANCE_SAMPLES = 2.0
 _MAX_PULL_FWHM, _MIN_OTHER_CALIBRANTS = 0.06, 2
 # A rarer isotopologue may lie in a peak-free region.
 _MIN_ABUNDANCE = 1e-3
+_AXIS_ERROR_PPM = 4.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -55,6 +57,7 @@ class PeakModel:
     """The result of `width.grid` for this axis, in samples."""
     shape: PeakShape
     peak_free_regions: PeakFreeRegions
+    correction: AxisCorrection
 
 
 def fit_peak_model(
@@ -125,7 +128,8 @@ def fit_peak_model(
                     calibrants, axis = others, others.axis
                     regions = _peak_free_regions(spectrum, found, pattern, axis, width, dead_samples)
             clean = _widths_and_clean_peaks(peaks, width, axis.b)[1] & ~has_shoulder
-    return PeakModel(axis, calibrants, width, width.grid(length, axis.b), shape_of(clean, fwhm), regions)
+    shape, correction = shape_of(clean, fwhm), AxisCorrection.none(_AXIS_ERROR_PPM)
+    return PeakModel(axis, calibrants, width, width.grid(length, axis.b), shape, regions, correction)
 
 
 def baseline_at(

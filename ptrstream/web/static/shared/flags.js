@@ -7,6 +7,7 @@ const MEANINGS = {
   nonlinear: "The detector is outside its linear range.",
   unresolved: "Too close to a neighbour to be separated. One ion of the group carries the sum.",
   overlapped: "Neighbours make up most of this peak, so the value is rough.",
+  interference: "An ion that is not listed lies on this peak, or on a reagent ion, and could not be taken off.",
   not_recorded: "The ion lies outside what was recorded.",
   k_assumed: "No rate constant is known, so ppb is for 2e-9 cm³/s.",
   beyond_curve: "The ion lies beyond the transmission or sensitivity curve.",
