@@ -57,6 +57,8 @@ class TrackedAxis(NamedTuple):
     """How many calibrants the axis was fitted to."""
     widths_changed: bool
     """The calibrants are wider or narrower than in the peak model."""
+    error_fwhm: float
+    """The counting error of this spectrum's axis, in widths, as the RMS over the places of the calibrants."""
 
 
 class _FadingSums(NamedTuple):
@@ -129,7 +131,7 @@ class AxisTracker:
             return None
         self.axis = MassAxis(fit.a, fit.b, last.exponent)
         residual_ppm = 1e6 * fit.relative_residual / last.exponent
-        return TrackedAxis(self.axis, residual_ppm, fit.agreeing, widths_changed)
+        return TrackedAxis(self.axis, residual_ppm, fit.agreeing, widths_changed, fit.error_fwhm)
 
 
 def _is_reliable(fit: AxisFit, calibrants: int) -> bool:

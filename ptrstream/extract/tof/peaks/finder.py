@@ -144,6 +144,8 @@ def _scan(
             if last_is_significant and last >= second_last and last > curvature:
                 centre[count], strength[count] = last_centre, last
                 count += 1
+            if bins < _FILTER_BINS:  # The ring still holds bins of the range before, or none.
+                curvature = math.inf
             second_last, last, last_centre = last, curvature, at - 0.5 * _FILTER_BINS * length - 0.5
             last_is_significant = bins >= _FILTER_BINS and _is_significant(
                 curvature, core, flanks, variance_to_mean

@@ -58,6 +58,8 @@ class PeakModel:
     shape: PeakShape
     peak_free_regions: PeakFreeRegions
     correction: AxisCorrection
+    found: FoundPeaks
+    """All peaks and shoulders of the sum, in samples on `axis`."""
 
 
 def fit_peak_model(
@@ -129,7 +131,7 @@ def fit_peak_model(
                     regions = _peak_free_regions(spectrum, found, pattern, axis, width, dead_samples)
             clean = _widths_and_clean_peaks(peaks, width, axis.b)[1] & ~has_shoulder
     shape, correction = shape_of(clean, fwhm), AxisCorrection.none(_AXIS_ERROR_PPM)
-    return PeakModel(axis, calibrants, width, width.grid(length, axis.b), shape, regions, correction)
+    return PeakModel(axis, calibrants, width, width.grid(length, axis.b), shape, regions, correction, found)
 
 
 def baseline_at(

@@ -28,7 +28,7 @@ def test_peaks_are_the_significant_maxima_of_core_less_flanks(fwhm, length):
     flanks = np.convolve(bins, [1, 1, 1, 0, 0, 0, 1, 1, 1])[: bins.size]
     curvature = core - flanks / 2
     significant = (curvature > 0.12 * core) & (curvature**2 > 20 * 1.5 * (core + flanks / 4))
-    k = np.arange(8, bins.size - 1)
+    k = np.arange(9, bins.size - 1)
     k = k[significant[k] & (curvature[k] >= curvature[k - 1]) & (curvature[k] > curvature[k + 1])]
 
     found = find_peaks(spectrum, grid, 1.5)
@@ -42,6 +42,14 @@ def test_ranges_give_the_peaks_that_the_whole_spectrum_has_there():
     whole = find_peaks(spectrum, grid, 1.0)
     part = find_peaks(spectrum, grid, 1.0, np.array([[1401, 1600], [3603, 3800]]))
     np.testing.assert_array_equal(part, np.array(whole)[:, [1, 3]])
+
+
+def test_a_range_that_ends_on_a_tall_peak_puts_no_peak_into_the_next():
+    spectrum, grid = spectrum_with([500.0, 1500.0], [1e7, 1e4], 12, 2048)
+    whole = find_peaks(spectrum, grid, 1.0).centre
+    for first in range(1470, 1500):
+        part = find_peaks(spectrum, grid, 1.0, np.array([[400, 503], [first, 1600]])).centre
+        assert np.isin(part, whole).all()
 
 
 def test_saturated_and_crowded_peaks_are_marked():
