@@ -27,6 +27,8 @@ class Inlet:
         self._kept = np.array(
             [math.exp(-scenario.duration_s / ion.sticky_s) if ion.sticky_s else 0.0 for ion in ions]
         )
+        self._daily_swing = np.array([ion.daily_swing for ion in ions])
+        self._daily_peak_hour = np.array([ion.daily_peak_hour for ion in ions])
         self._has_flows = any(valve.flow_sccm is not None for valve in scenario.valves)
         self._lagged = (0, self._offered(0))
 
@@ -74,6 +76,9 @@ class Inlet:
 
     def _offered(self, seq: int) -> Floats:
         amount = self._ambient.copy()
+        if self._daily_swing.any():
+            hour = (self._scenario.start.timestamp() + seq * self._scenario.duration_s) / 3600 % 24
+            amount *= 1.0 + self._daily_swing * np.cos(2 * np.pi * (hour - self._daily_peak_hour) / 24)
         for plume in self._scenario.plumes:
             if (phase := plume.phase(seq * self._scenario.duration_s)) is not None:
                 strength = math.sin(math.pi * phase) ** 2 if plume.shape == "bell" else 1.0

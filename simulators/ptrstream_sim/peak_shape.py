@@ -75,11 +75,12 @@ def _add_peaks(
 
 
 class PeakPainter:
-    """Draws the lines at `mz` with a scenario's shape and resolution."""
+    """Draws the lines at `mz` with a scenario's shape and resolution, each `shift_ppm` too heavy."""
 
-    def __init__(self, shape: Shape, mz: Floats) -> None:
+    def __init__(self, shape: Shape, mz: Floats, shift_ppm: Floats) -> None:
         self._shape = shape
         self._mz = mz
+        self._apparent_mz = mz * (1 + shift_ppm * 1e-6)
         self._peak = Profile(shape.kind, shape.skew)
         self._hump = Profile("gaussian", 0.0)
 
@@ -89,11 +90,13 @@ class PeakPainter:
         resolution: Floats = change * self._shape.resolution / np.sqrt(1 + self._shape.knee_mz / mz)
         return resolution
 
-    def paint(self, spectrum: Floats, ions: Floats, axis: MassAxis, time_s: float) -> None:
-        """Add the `ions` of each line to `spectrum`. A share of them goes into a broad hump."""
-        apexes = axis.index(self._mz)
+    def paint(self, spectrum: Floats, cps: Floats, duration_s: float, axis: MassAxis, time_s: float) -> None:
+        """Add the ions of each line to `spectrum`. A share of them goes into a broad hump."""
+        ions = cps * duration_s
+        apexes = axis.index(self._apparent_mz)
         samples_per_unit = axis.exponent * (apexes - axis.b)  # di / dln(m)
         widths = samples_per_unit / self.resolution(self._mz, time_s)
+        widths *= 1 + self._shape.widening * cps / (cps + self._shape.widening_cps)
         if self._shape.hump:
             hump_widths = samples_per_unit * HUMP_FWHM_PPM * 1e-6
             ratio = self._shape.hump * (self._peak.height / widths) / (self._hump.height / hump_widths)

@@ -36,6 +36,26 @@ def _rising(points: Curve) -> Curve:
     return points
 
 
+def _in_hill_order(text: str) -> str:
+    try:
+        return parse_ion(text).text
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
+def with_one_13c(ion: str) -> str | None:
+    """Return the formula of an ion's isotopologue with one 13C, or None if it has no carbon to replace."""
+    formula = parse_ion(ion)
+    if not any(atom[:2] == ("C", 0) for atom in formula.atoms):
+        return None
+    atoms = "".join(
+        (f"[{number}{symbol}]" if number else symbol) + str(left)
+        for symbol, number, count in formula.atoms
+        if (left := count - ((symbol, number) == ("C", 0)))
+    )
+    return parse_ion("[13C]" + atoms + formula.text[-abs(formula.charge) :]).text
+
+
 def fitting_start(start: datetime) -> datetime:
     if not 1980 <= start.year <= 2099:
         raise ValueError("must lie between 1980 and 2099")
@@ -90,9 +110,23 @@ class Detector(Table):
     pulse_spread: float = Field(default=0.0, ge=0, le=2)
     ions_per_unit: float = Field(default=1.0, ge=1e-9, le=1e9)
     noise: bool = True
+    nonlinear_gain: float = Field(default=1.0, ge=0.2, le=5)
+    nonlinear_cps: Positive = 1e5
+    clip_cps: Positive | None = None
+    echo: Share = 0.0
+    echo_delay_ns: float = Field(default=20.0, gt=0, le=1e6)
+    undershoot: Share = 0.0
+    undershoot_ns: float = Field(default=20.0, ge=0.001, le=1e6)
+    wild_samples: float = Field(default=0.0, ge=0, le=1e4)
+    wild_ions: float = Field(default=1e4, gt=0, le=1e12)
+    wild_negative: Share = 1.0
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        if self.kind == "tdc" and self._changed("nonlinear_gain", "clip_cps", "undershoot"):
+            raise ValueError(
+                'a TDC measures no pulse heights: nonlinear_gain, clip_cps and undershoot need kind = "adc"'
+            )
         if self.kind == "tdc" and (not self.noise or self.pulse_spread):
             raise ValueError('a TDC counts single ions: noise = false and pulse_spread need kind = "adc"')
         if self.kind == "adc" and self._changed("dead_time_ns", "extending_dead_time_ns"):
@@ -113,6 +147,8 @@ class Shape(Table):
     resolution: float = Field(default=5000.0, ge=100, le=1e6)
     knee_mz: float = Field(default=20.0, ge=0, le=1000)
     resolution_change_per_min: float = Field(default=0.0, ge=-1, le=1)
+    widening: float = Field(default=0.0, ge=-0.9, le=10)
+    widening_cps: Positive = 1e5
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -138,6 +174,9 @@ class Axis(Table):
     drift_ppm_per_min: Ppm = 0.0
     wander_ppm: Ppm = 0.0
     wander_period_s: float = Field(default=600.0, ge=0.001)
+    wiggle_ppm: float = Field(default=0.0, ge=-1000, le=1000)
+    wiggle_cycles: float = Field(default=1.5, gt=0, le=100)
+    wiggle_phase: Share = 0.0
     jumps: tuple[Jump, ...] = ()
     stored: bool = True
     stored_error_ppm: Ppm = 0.0
@@ -200,6 +239,17 @@ class Source(Table):
     no_ratio: Share = 0.003
     change_per_min: float = Field(default=0.0, ge=-1, le=1)
     off: tuple[Period, ...] = ()
+    other_ions: dict[str, Share] = Field(default_factory=dict)
+
+    @field_validator("other_ions")
+    @classmethod
+    def _are_further_formulas(cls, ratios: dict[str, float]) -> dict[str, float]:
+        by_formula = {_in_hill_order(text): ratio for text, ratio in ratios.items()}
+        if len(by_formula) < len(ratios):
+            raise ValueError("names one ion twice")
+        if own := [name for name in by_formula if name in REAGENT_NAMES]:
+            raise ValueError(f"{own[0]} is set by the other keys of [source]")
+        return by_formula
 
 
 class Named(Table):
@@ -218,11 +268,8 @@ class Named(Table):
 
     @field_validator("ion")
     @classmethod
-    def _in_hill_order(cls, text: str | None) -> str | None:
-        try:
-            return None if text is None else parse_ion(text).text
-        except InputError as error:
-            raise ValueError(str(error)) from None
+    def _is_a_formula(cls, text: str | None) -> str | None:
+        return None if text is None else _in_hill_order(text)
 
     @model_validator(mode="after")
     def _is_given_one_way(self) -> Self:
@@ -249,6 +296,23 @@ class Ion(Named):
     sticky_s: float = Field(default=0.0, ge=0, le=1e6)
     humidity_loss: float = Field(default=0.0, ge=0, le=100)
     humid_background_ppb: Ppb = 0.0
+    isotopes_like: str | None = None
+    listed_13c: bool = False
+    daily_swing: Share = 0.0
+    daily_peak_hour: float = Field(default=14.0, ge=0, le=24)
+
+    @field_validator("isotopes_like")
+    @classmethod
+    def _is_a_pattern(cls, text: str | None) -> str | None:
+        return None if text is None else _in_hill_order(text)
+
+    @model_validator(mode="after")
+    def _has_such_isotopologues(self) -> Self:
+        if self.isotopes_like and self.ion:
+            raise ValueError("isotopes_like needs an ion given by mz")
+        if self.listed_13c and not (self.ion and with_one_13c(self.ion)):
+            raise ValueError("listed_13c needs an ion whose formula has carbon")
+        return self
 
     @model_validator(mode="after")
     def _has_one_amount(self) -> Self:
@@ -341,7 +405,7 @@ class Scenario(Table):
         for ion in self.ions:
             if ion.name in names:
                 raise ValueError(f"two ions are named {ion.name!r}")
-            if ion.name in REAGENT_NAMES and self.source.cps:
+            if (ion.name in REAGENT_NAMES or ion.name in self.source.other_ions) and self.source.cps:
                 raise ValueError(f"{ion.name} comes from [source]; set source.cps = 0 to list it yourself")
             names.add(ion.name)
         for name in (name for plume in self.plumes for name in plume.add):
