@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from ptrstream._support.compiling import kernel
 from ptrstream.config import Config
+from ptrstream.extract.tof._kernels.banded import propagate
 from ptrstream.extract.tof._kernels.dead_time import correct_all
 from ptrstream.extract.tof._kernels.sums import NO_SUM, sum_and_add
 from ptrstream.extract.tof.counts import (
@@ -16,7 +17,11 @@ from ptrstream.extract.tof.counts import (
     RawSpectrum,
     mask_unrecorded,
 )
-from ptrstream.model import NO_FLAGS, Flag, Samples, Singles, Spectrum
+from ptrstream.extract.tof.noise import DetectorNoise
+from ptrstream.extract.tof.peaks.model import PeakModel
+from ptrstream.extract.tof.running_sum import RunningSum
+from ptrstream.extract.tof.windows import Windows
+from ptrstream.model import NO_FLAGS, Flag, FlagBits, MassAxis, Samples, Singles, Spectrum
 
 DEFAULT_DEAD_TIME_NS = 15.0
 """PTRwid's default (Holzinger 2015, Sect. 2.1.7)."""
@@ -45,6 +50,8 @@ class Detector:
         """Whether the number of ions per recorded unit is known."""
         self.counts_ions = kind == "tdc" and setup.scale_known
         """Whether the samples are counts of single ions, whose variance equals their mean."""
+        self.noise = DetectorNoise(setup.scale_known)
+        self._fwhm_grid = np.zeros(0)
         self._flags = NO_FLAGS if setup.scale_known else Flag.SCALE_UNKNOWN
         self._extractions = instrument.extractions
         self._needs_correction = kind == "tdc" and not setup.dead_time_corrected
@@ -87,13 +94,40 @@ class Detector:
             samples = self._without_bad_blocks(samples)
             flags |= Flag.BAD_SAMPLES
         extractions = self._extractions or spectrum.extractions
+        raw = RawSpectrum(samples, scale, 0.0, 0, 0, self._is_corrected)
         if self._dead_times and extractions:
-            return RawSpectrum(
-                samples, scale, float(extractions), *self._dead_times, self._is_corrected
-            ), flags
-        if self._needs_correction:
+            raw = RawSpectrum(samples, scale, float(extractions), *self._dead_times, self._is_corrected)
+        elif self._needs_correction:
             flags |= Flag.DEAD_TIME_UNKNOWN
-        return RawSpectrum(samples, scale, 0.0, 0, 0, self._is_corrected), flags
+        if not self.counts_ions:
+            if self.noise.needs_first_guess:
+                self.correct_all(raw)
+                self.noise.guess_from(corrected)
+            self.noise.add(corrected, spectrum.duration_s)
+        return raw, flags
+
+    def learn(
+        self, raw: RawSpectrum, running_sum: RunningSum, model: PeakModel | None, add_to: Singles
+    ) -> RawSpectrum:
+        """Call this before each fit of the peak model, with the model so far. Return the current spectrum."""
+        if model:
+            self._fwhm_grid = model.fwhm_grid
+        return raw
+
+    def add_doubts(
+        self,
+        windows: Windows,
+        axis: MassAxis,
+        duration_s: float,
+        cps: Singles,
+        cps_err: Singles,
+        ion_flags: FlagBits,
+    ) -> None:
+        """Add to the errors of the current spectrum what counting does not explain. Arrays are (peaks,)."""
+        if self.noise.electronic_variance:
+            variance = self.noise.electronic_variance * axis.a * (windows.high - windows.low)
+            added = np.sqrt(propagate(windows.inverse, windows.lower, variance)) / duration_s
+            cps_err[windows.peak] = np.hypot(cps_err[windows.peak], added)
 
     def correct_all(self, raw: RawSpectrum) -> None:
         """Correct every sample of the current spectrum for dead time."""

@@ -19,10 +19,10 @@ from ptrstream.extract.tof.counts import CorrectedSpectrum, RawSpectrum
 from ptrstream.extract.tof.detector import Detector
 from ptrstream.extract.tof.fit_schedule import FitSchedule
 from ptrstream.extract.tof.integrate import integrate
+from ptrstream.extract.tof.isotope_record import IsotopeRecord
 from ptrstream.extract.tof.linearity import NO_ISOTOPE_TESTS, lay_out_isotope_tests
 from ptrstream.extract.tof.mass_axis.ion_library import build_library
 from ptrstream.extract.tof.mass_axis.tracker import AxisTracker, TrackedAxis
-from ptrstream.extract.tof.noise import measure_variance_to_mean
 from ptrstream.extract.tof.peaks.model import PeakModel, fit_peak_model
 from ptrstream.extract.tof.running_sum import RunningSum, index_transform
 from ptrstream.extract.tof.windows import Windows, lay_out
@@ -35,10 +35,6 @@ _BATCH_SPAN_FWHM = 0.08
 _RESOLUTION_MZ = 100.0
 # The distance from the centre of a peak to its apex is exact at this m/z and the one above, else linear.
 _LOW_APEX_MZ = 30.0
-# The variance-to-mean ratio is the mean of the first so many measurements, and a fading mean after that.
-_NOISE_MEASUREMENTS = 10
-# Pulse heights scatter by at most their mean, which doubles the variance of an ADC's ion count.
-_LARGEST_ADC_VARIANCE_TO_MEAN = 2.0
 # The spectrum of any real instrument ends between these two m/z.
 _PLAUSIBLE_LAST_MZ = (10.0, 1e5)
 
@@ -63,14 +59,12 @@ class TofExtractor:
         """`reagents` are indices into `peaks`. `first` only describes the spectra: it is not extracted."""
         self._detector = Detector(config, first)
         self.notices = self._detector.notices
-        self._peaks = tuple(peaks)
         self._pattern = self._apparent = build_pattern(peaks, reagents)
+        self._isotope_record = IsotopeRecord(peaks)
         self._isotope_tests = NO_ISOTOPE_TESTS
         self._library = build_library(peaks, config.mass_axis.calibrant_mz, first.setup.polarity)
         self._sum = RunningSum(first.samples.size)
         self._schedule = FitSchedule()
-        self._variance_to_mean = 1.0
-        self._noise_measurements = 0
         self._tracker: AxisTracker | None = None
         self._axis_is_lost = False
         self._stored_axis: MassAxis | None = None
@@ -88,7 +82,7 @@ class TofExtractor:
             add_to: (samples,) a sum to which the uncorrected ions are added on the way (see `sum_and_add`).
         """
         self._last = None
-        # 1. Sum the blocks of samples, and mask the bad ones.
+        # 1. Sum the blocks of samples, repair what the detector has spoilt, and mask what cannot be repaired.
         raw, flags = self._detector.record(spectrum, add_to)
         # 2. Follow the mass axis on the calibrants.
         tracked = self._follow_axis(raw, spectrum)
@@ -99,7 +93,7 @@ class TofExtractor:
         # 4. Now and then, fit the calibrants, the peak width and the peak shape to that sum.
         period_ends = self._schedule.period_ends(spectrum)
         if period_ends or self._schedule.has_doubled(self._sum.ions) or self._needs_stored_axis(spectrum):
-            self._measure_noise(raw)
+            raw = self._detector.learn(raw, self._sum, self._model, add_to)
             tracked = self._fit_model(raw, spectrum, tracked, period_ends)
         # 5. Correct dead time, subtract the baseline, and integrate each peak.
         return self._integrate(raw, spectrum, tracked, flags)
@@ -107,11 +101,10 @@ class TofExtractor:
     def inherit(self, old: TofExtractor) -> None:
         """Take over what `old` knows of the same instrument. The next spectrum brings a new fit."""
         own = (
-            "_detector",
             "notices",
-            "_peaks",
             "_pattern",
             "_apparent",
+            "_isotope_record",
             "_isotope_tests",
             "_library",
             "_windows",
@@ -139,6 +132,10 @@ class TofExtractor:
         """Return the last spectrum, which must have had an axis. The next one overwrites its arrays."""
         assert self._last
         return self._last.raw, self._detector.corrected, self._last.centre_axis
+
+    @property
+    def _variance_to_mean(self) -> float:
+        return self._detector.noise.in_baseline
 
     def _follow_axis(self, raw: RawSpectrum, spectrum: Spectrum) -> TrackedAxis | None:
         """Return the axis of this spectrum, or None if there are no calibrants or they are lost."""
@@ -168,17 +165,6 @@ class TofExtractor:
     def _needs_stored_axis(self, spectrum: Spectrum) -> bool:
         """Return whether the stored axis has changed, and there are no calibrants to give a better one."""
         return self._tracker is None and plausible_stored_axis(spectrum) not in (None, self._stored_axis)
-
-    def _measure_noise(self, raw: RawSpectrum) -> None:
-        if self._detector.counts_ions:
-            return
-        self._detector.correct_all(raw)
-        if (measured := measure_variance_to_mean(self._detector.corrected)) is None:
-            return
-        if self._detector.scale_known:
-            measured = max(measured, 1.0)
-        self._noise_measurements = min(self._noise_measurements + 1, _NOISE_MEASUREMENTS)
-        self._variance_to_mean += (measured - self._variance_to_mean) / self._noise_measurements
 
     def _fit_model(
         self, raw: RawSpectrum, spectrum: Spectrum, tracked: TrackedAxis | None, period_ends: bool
@@ -251,7 +237,9 @@ class TofExtractor:
         self._schedule.note_shape(model.shape.ions)
         self._apparent = self._pattern.moved(model.correction.apparent_mz)
         self._windows = lay_out(self._apparent, model.axis, model.width, model.shape, self._windows)
-        self._isotope_tests = lay_out_isotope_tests(self._peaks, self._pattern, model, self._windows.flags)
+        self._isotope_tests = lay_out_isotope_tests(
+            self._isotope_record, self._pattern, model, self._windows.flags
+        )
         self._resolution, self._centre_to_apex = _resolution_and_apex_shift(model)
 
     def _integrate(
@@ -272,10 +260,9 @@ class TofExtractor:
         else:
             instrument["resolution"] = self._resolution
 
-        in_baseline = in_peaks = self._variance_to_mean
-        if self._detector.scale_known:
-            in_peaks = min(in_baseline, _LARGEST_ADC_VARIANCE_TO_MEAN)
+        in_baseline, in_peaks = self._detector.noise.in_baseline, self._detector.noise.in_peaks
         a, b, duration_s = float(axis.a), float(axis.b), float(spectrum.duration_s)
+        self._isotope_record.count_spectrum(duration_s)
         cps, cps_err, ion_flags = integrate(
             raw,
             self._detector.corrected,
@@ -288,6 +275,7 @@ class TofExtractor:
             in_peaks,
             duration_s,
         )
+        self._detector.add_doubts(windows, axis, duration_s, cps, cps_err, ion_flags)
 
         reported_axis = axis
         if self._tracker:
