@@ -19,13 +19,12 @@ import numpy as np
 
 from ptrstream.campaign.survey.isotope_check import IsotopeCheck, IsotopeVerdict, labelled_formula
 from ptrstream.campaign.survey.surveyed_sum import SurveyedSum
-from ptrstream.campaign.survey.unified import UnifiedPeak
+from ptrstream.campaign.survey.unified import UnifiedPeak, rejoin
 from ptrstream.chem.candidates.limits import DEFAULT_LIMITS, FormulaLimits
 from ptrstream.chem.candidates.prior import SOURCE_NAMES
 from ptrstream.chem.candidates.search import Candidate, candidates
 from ptrstream.chem.formula import parse_ion
 from ptrstream.chem.isotopes import isotopologues
-from ptrstream.model import Floats
 
 MIN_LISTED_ABUNDANCE = 3e-4
 """The extractor recognises a listed isotopologue down to this abundance."""
@@ -58,10 +57,12 @@ _MIN_SCORE = 0.1 * _NONE_OF_THEM
 _MIN_CONFIDENCE = 0.4
 _RIVALS_SHOWN = 4
 
-# A peak with less confidence than this, so close to one so many times larger, is the detector's echo of it.
-_MAX_ECHO_CONFIDENCE, _ECHO_REACH_MZ, _ECHO_RATIO = 0.1, 0.6, 200.0
-# A saturated peak is taken to be this much larger than it reads.
-_SATURATED_FACTOR = 30.0
+# A doubtful peak is an artefact this many times as often as any other peak is an unknown ion. It is kept if
+# it is still this likely to lie at a formula.
+_ARTEFACT_ODDS, _MIN_EXACT_MATCH = 10.0, 0.8
+_EXACT_SIGMAS = 2.0
+# An artefact this close to a larger peak is a part of it.
+_CUT_FWHM = 1.2
 
 # In an Orbitrap list, a note says if less than this share of a peak is the ion's own.
 _NOTED_SHARE = 0.95
@@ -86,6 +87,8 @@ class AssignedPeak:
     """The share of the peak that is left without those isotopologues."""
     ion: str | None = None
     confidence: float = 0.0
+    exact_match: float = 0.0
+    """If the peak is doubtful: the probability that it is an ion at any formula's exact m/z."""
     parent: AssignedPeak | None = None
     """If the peak is an isotopologue: the ion that it belongs to. `tag` and `abundance` go with it."""
     tag: str = ""
@@ -114,14 +117,24 @@ class _RankedFormula(NamedTuple):
 def assign_formulas(
     peaks: Sequence[UnifiedPeak], sums: Sequence[SurveyedSum], limits: FormulaLimits = DEFAULT_LIMITS
 ) -> list[AssignedPeak]:
-    """Assign the `peaks`, which rise in m/z and come from `sums`. Echoes are left out."""
+    """Assign the `peaks`, which rise in m/z and come from `sums`. Artefacts are left out."""
+    assigned = _assign_all(peaks, sums, limits)
+    if not any(peak.doubtful for peak in peaks):
+        return assigned
+    return _assign_all(
+        _without_artefacts(peaks, assigned, any(one.calibration for one in sums)), sums, limits
+    )
+
+
+def _assign_all(
+    peaks: Sequence[UnifiedPeak], sums: Sequence[SurveyedSum], limits: FormulaLimits
+) -> list[AssignedPeak]:
     polarity, counted = sums[0].polarity, sums[0].counted
     assignable = [AssignedPeak(peak, peak.mz, _precision_ppm(peak)) for peak in peaks]
     if not any(one.calibration for one in sums):
         return assignable
     check = IsotopeCheck(peaks, sums, limits.labels)
     all_mz = np.array([peak.mz for peak in peaks])
-    sizes = np.array([peak.area.sum() * (_SATURATED_FACTOR if peak.saturated else 1.0) for peak in peaks])
     under: list[list[_ExpectedIsotopologue]] = [[] for _ in peaks]
     found_unlabelled: set[_Atoms] = set()
     assigned = []
@@ -134,8 +147,6 @@ def assign_formulas(
         likeliest = _assign_formula(one, check, polarity, limits, found_unlabelled, counted)
         if limits.labels and one.ion:
             found_unlabelled.add(_unlabelled(one.ion))
-        if counted and one.confidence < _MAX_ECHO_CONFIDENCE and _is_echo(k, one.peak, all_mz, sizes):
-            continue
         assigned.append(one)
         if likeliest:
             for mz, abundance in isotopologues(likeliest):
@@ -174,10 +185,24 @@ def _unlabelled(ion: str) -> _Atoms:
     return tuple(sorted(atoms.items()))
 
 
-def _is_echo(index: int, peak: UnifiedPeak, all_mz: Floats, sizes: Floats) -> bool:
-    first, stop = np.searchsorted(all_mz, (peak.mz - _ECHO_REACH_MZ, peak.mz + _ECHO_REACH_MZ))
-    largest = first + sizes[first:stop].argmax()
-    return bool(largest != index and sizes[largest] > _ECHO_RATIO * peak.area.sum())
+def _without_artefacts(
+    peaks: Sequence[UnifiedPeak], assigned: Sequence[AssignedPeak], calibrated: bool
+) -> list[UnifiedPeak]:
+    """Leave out each doubtful peak that is no isotopologue, and lies at no formula.
+
+    One that was cut from the flank of a larger peak is given back to it.
+    """
+    kept = {
+        k: peak
+        for k, (peak, one) in enumerate(zip(peaks, assigned, strict=True))
+        if not peak.doubtful or (calibrated and (one.parent or one.exact_match > _MIN_EXACT_MATCH))
+    }
+    for k, peak in enumerate(peaks):
+        beside = [j for j in (k - 1, k + 1) if j in kept and peaks[j].area.sum() > peak.area.sum()]
+        whole = min(beside, key=lambda j: abs(peaks[j].mz - peak.mz), default=None)
+        if k not in kept and whole is not None and abs(peaks[whole].mz - peak.mz) < _CUT_FWHM * peak.fwhm:
+            kept[whole] = rejoin(kept[whole], peak)
+    return list(kept.values())
 
 
 def _assign_isotopologue(one: AssignedPeak, lines: Sequence[_ExpectedIsotopologue], counted: bool) -> bool:
@@ -281,6 +306,8 @@ def _assign_formula(
         isotope_gain = max((math.exp(-row.verdict.cost) for row in ranked), default=0.0)
         other_score *= max(_NONE_ISOTOPE_GAIN_SHARE * isotope_gain, 1.0)
 
+    exact = sum(row.score for row in ranked if abs(row.candidate.error_ppm) < _EXACT_SIGMAS * precision_ppm)
+    one.exact_match = exact / (exact + _ARTEFACT_ODDS * _NONE_OF_THEM)
     best = ranked[0] if ranked and ranked[0].score > _MIN_SCORE else None
     if best:
         one.confidence = best.score / (other_score + sum(row.score for row in ranked))

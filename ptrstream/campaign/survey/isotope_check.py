@@ -84,7 +84,7 @@ class IsotopeCheck:
 
     def __call__(self, ion: str, peak: UnifiedPeak, share: float) -> IsotopeVerdict:
         """Check that `share` of `peak` is `ion`. The sum in which the peak is largest decides."""
-        if peak.saturated:
+        if peak.saturated or peak.distorted:
             return IsotopeVerdict(0.0, False, "")
         largest = int(peak.area.argmax())
         sum_index, area = int(peak.sums[largest]), share * float(peak.area[largest])

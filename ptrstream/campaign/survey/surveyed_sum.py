@@ -31,6 +31,10 @@ class SurveyedSum(NamedTuple):
     """The error of the axis, which adds to `mz_err`: one value for all peaks, or one for each."""
     counted: bool = True
     """False for an Orbitrap, whose areas are not ions but heights times seconds."""
+    doubtful: bool | Mask = False
+    """Whether a peak may be only an artefact of a larger one: one value for all peaks, or one for each."""
+    distorted: bool | Mask = False
+    """Whether the detector has changed a peak's shape, so that its area is uncertain too."""
 
 
 def pack(sums: Sequence[SurveyedSum], problem: str) -> bytes:

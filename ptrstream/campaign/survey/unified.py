@@ -27,6 +27,8 @@ _MAX_LOG_CHANCE = math.log(1e-7)
 _TRIES_PER_DETECTION = 3.0
 # In the mean m/z, a value this many errors away has half its weight.
 _STRAY_SIGMAS = 3.0
+# When a peak gets back a part of itself, its m/z moves. This share of the move is uncertain.
+_MOVE_ERROR = 0.5
 
 
 class UnifiedPeak(NamedTuple):
@@ -46,6 +48,10 @@ class UnifiedPeak(NamedTuple):
     area: Floats
     """In each of those sums, as is `area_err`."""
     area_err: Floats
+    doubtful: bool = False
+    """In every sum that has it, it may be only an artefact of a larger peak."""
+    distorted: bool = False
+    """In some sum, the detector has changed its shape."""
 
 
 def unify(sums: Sequence[SurveyedSum]) -> list[UnifiedPeak]:
@@ -53,6 +59,8 @@ def unify(sums: Sequence[SurveyedSum]) -> list[UnifiedPeak]:
     group = np.concatenate(_match_peaks(sums))
     source = np.repeat(np.arange(len(sums)), [one.mz.size for one in sums])
     axis_ppm = np.concatenate([np.broadcast_to(one.axis_ppm, one.mz.shape) for one in sums])
+    doubtful = np.concatenate([np.broadcast_to(one.doubtful, one.mz.shape) for one in sums])
+    distorted = np.concatenate([np.broadcast_to(one.distorted, one.mz.shape) for one in sums])
     columns = zip(*((s.mz, s.mz_err, s.fwhm, s.area, s.area_err, s.saturated) for s in sums), strict=True)
     mz, mz_err, fwhm, area, area_err, saturated = map(np.concatenate, columns)
     order = np.argsort(group, kind="stable")
@@ -74,9 +82,19 @@ def unify(sums: Sequence[SurveyedSum]) -> list[UnifiedPeak]:
                 sums=seen_in,
                 area=np.bincount(index, area[rows]).astype(np.float64),
                 area_err=np.sqrt(np.bincount(index, area_err[rows] ** 2)),
+                doubtful=bool(doubtful[rows].all()),
+                distorted=bool(distorted[rows].any()),
             )
         )
     return sorted(peaks, key=lambda peak: peak.mz)
+
+
+def rejoin(peak: UnifiedPeak, part: UnifiedPeak) -> UnifiedPeak:
+    """Return `peak` with a `part` that the fit has cut from it. The move adds to the error of its m/z."""
+    area = peak.area.copy()
+    area[np.isin(peak.sums, part.sums)] += part.area[np.isin(part.sums, peak.sums)]
+    move = (part.mz - peak.mz) * float(1.0 - peak.area.sum() / area.sum())
+    return peak._replace(mz=peak.mz + move, mz_err=math.hypot(peak.mz_err, _MOVE_ERROR * move), area=area)
 
 
 def _match_peaks(sums: Sequence[SurveyedSum]) -> list[Ints]:

@@ -1,5 +1,6 @@
 """Sum every spectrum of a file, corrected for dead time and aligned against the drift of the axis."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -15,7 +16,7 @@ from ptrstream.extract.tof.mass_axis.tracker import AxisTracker
 from ptrstream.extract.tof.noise import measure_variance_to_mean
 from ptrstream.extract.tof.peaks.model import PeakModel, fit_peak_model
 from ptrstream.extract.tof.running_sum import RunningSum, index_transform
-from ptrstream.model import Flag, MassAxis, Peak, Spectrum
+from ptrstream.model import Flag, MassAxis, Peak, Singles, Spectrum
 
 # Moves of the axis, as shares of the flight time. Within the first, spectra are added without a shift.
 _BATCH_TOLERANCE = 5e-6
@@ -26,6 +27,8 @@ _MAX_DRIFT = 4e-4
 # While the calibrants are lost, the axis is searched for in so many first spectra, and then at an interval.
 _FIRST_SEARCHES, _SPECTRA_PER_SEARCH = 2, 32
 _SPECTRA_FOR_NOISE = 16
+# The sum is kept in at most so many parts in time. When they are used up, neighbouring parts are joined.
+_MAX_PARTS = 32
 
 
 class AlignedSum:
@@ -43,6 +46,8 @@ class AlignedSum:
         self._variance_ratios: list[float] = []
         self._spectra_lost = 0
         self._next_fit_at = 1
+        self._earlier_sums: list[tuple[Singles, float]] = []
+        self._spectra_per_part = 1
         self.stored_axis = plausible_stored_axis(first)
         self._hints = [axis for axis in (hint, self.stored_axis) if axis]
         self.spectra = 0
@@ -76,6 +81,8 @@ class AlignedSum:
             axis = self._tracker.axis
             if abs(axis.a / self._sum.axis.a - 1.0) > _MAX_DRIFT or self._has_jumped(raw, axis):
                 return False
+        if self.spectra and self.spectra % self._spectra_per_part == 0:
+            self._end_part()
         self._sum.add(raw, corrected, axis, _BATCH_TOLERANCE)
         self.spectra += 1
         self.seconds += spectrum.duration_s
@@ -94,6 +101,19 @@ class AlignedSum:
         model = self._fit_model(total, 0, self._sum.axis, self._hints or [made_up])
         assert model
         return total, model
+
+    def parts(self) -> Iterator[tuple[Singles, float]]:
+        """Yield the ions in each sample, and the seconds, of each part of the sum in the order of time."""
+        total = self._sum.total().ions
+        sums = [(np.zeros_like(total), 0.0), *self._earlier_sums, (total, self.seconds)]
+        for (before, start_s), (after, end_s) in itertools.pairwise(sums):
+            yield after - before, end_s - start_s
+
+    def _end_part(self) -> None:
+        self._earlier_sums.append((self._sum.total().ions.copy(), self.seconds))
+        if len(self._earlier_sums) == _MAX_PARTS:
+            self._earlier_sums = self._earlier_sums[1::2]
+            self._spectra_per_part *= 2
 
     def _is_same_detector(self, spectrum: Spectrum) -> bool:
         new, old = spectrum.setup, self._setup

@@ -7,6 +7,7 @@ import numpy as np
 
 from ptrstream.campaign.survey.surveyed_sum import SurveyedSum
 from ptrstream.campaign.survey.tof.aligned_sum import AlignedSum, aligned_sums
+from ptrstream.campaign.survey.tof.artefacts import judge_peaks
 from ptrstream.campaign.survey.tof.axis import AxisCalibrator
 from ptrstream.campaign.survey.tof.peak_search import fit_peaks
 from ptrstream.config import Config
@@ -15,10 +16,15 @@ from ptrstream.model import MassAxis, Peak, Spectrum
 # The errors that are assumed for a stored axis, and for the centre of a saturated peak.
 _STORED_AXIS_PPM = 150.0
 _SATURATED_ERROR_FWHM = 0.6
+# A detector that narrows a peak also moves it: by up to a tenth of a width in the real files.
+_NARROWED_ERROR_FWHM = 0.08
 # Only peaks of this significance are used to calibrate.
 _CALIBRATION_SIGMAS = 8.0
 # The file is read again if less than this share of a sum's spectra could be aligned.
 _MIN_ALIGNED_SHARE = 0.5
+# Below carbon, the mass of every ion over its number of nucleons lies in this range. Other peaks there are
+# what the digitiser picks up from the extraction pulse.
+_LIGHT_MZ, _LIGHT_MZ_PER_NUCLEON = 11.5, (0.999, 1.009)
 
 
 class _FittedSum(NamedTuple):
@@ -59,8 +65,14 @@ def _fit_sum(summed: AlignedSum) -> _FittedSum:
     apex = fit.centre + fit.shape.apex * fwhm
     saturated = fit.saturated[np.searchsorted(fit.bin_edges[1:-1], fit.centre)]
     apex_err = np.where(saturated, _SATURATED_ERROR_FWHM * fwhm, fit.centre_err)
+    apex_err = np.hypot(apex_err, _NARROWED_ERROR_FWHM * fwhm * fit.narrowed)
 
-    use = (fit.area > _CALIBRATION_SIGMAS * fit.area_err) & ~saturated
+    part_counts, part_seconds = zip(*((fit.binned(ions), s) for ions, s in summed.parts()), strict=True)
+    artefact, doubtful = judge_peaks(
+        fit, peak_model.axis, saturated, np.array(part_counts), np.array(part_seconds)
+    )
+
+    use = (fit.area > _CALIBRATION_SIGMAS * fit.area_err) & ~(saturated | artefact | doubtful)
     calibrator = AxisCalibrator(apex[use], apex_err[use], fit.area[use], summed.polarity)
     identified = peak_model.axis if peak_model.calibrants else None
     calibration = calibrator.calibrate(identified, [summed.stored_axis] if summed.stored_axis else [])
@@ -70,7 +82,10 @@ def _fit_sum(summed: AlignedSum) -> _FittedSum:
 
     mz = axis.mz(apex)
     mz_per_sample = mz / (axis.exponent * np.maximum(apex - axis.b, 1.0))
-    is_ion = mz >= 1.0
+    is_ion = (mz >= 1.0) & ~artefact
+    if calibration:
+        per_nucleon = mz / np.maximum(np.rint(mz), 1.0)
+        is_ion &= (mz > _LIGHT_MZ) | (np.clip(per_nucleon, *_LIGHT_MZ_PER_NUCLEON) == per_nucleon)
     once_per_width = np.flatnonzero(np.diff(np.floor(fit.position_in_widths), prepend=-1.0))
     peaks = SurveyedSum(
         mz=mz[is_ion],
@@ -85,6 +100,8 @@ def _fit_sum(summed: AlignedSum) -> _FittedSum:
         seconds=summed.seconds,
         calibration=calibration.method if calibration else "",
         axis_ppm=calibration.scatter_ppm if calibration else _STORED_AXIS_PPM,
+        doubtful=doubtful[is_ion],
+        distorted=fit.narrowed[is_ion],
     )
     # The small addition keeps an m/z that happens to have two decimals from being read as a label.
     matched = (

@@ -72,6 +72,7 @@ def fit_peaks(spectrum: CorrectedSpectrum, peak_model: PeakModel, variance_to_me
     else:
         fit.area_err = fit.centre_err = fit.area
     _add_saturated_peaks(fit)
+    fit.keep(np.arange(fit.centre.size))
     return fit
 
 

@@ -27,7 +27,7 @@ from ptrstream.extract.tof.peaks.finder import find_peaks, measure_peaks
 from ptrstream.extract.tof.peaks.model import PeakModel
 from ptrstream.extract.tof.peaks.shape import KNOTS, PeakShape
 from ptrstream.extract.tof.peaks.width import weighted_median
-from ptrstream.model import Floats, Ints
+from ptrstream.model import Floats, Ints, Mask, Singles
 
 _BIN_FWHM = 0.2
 # The shape is looked up in tables at these u, a hundredth of a width apart.
@@ -79,6 +79,8 @@ class SpectrumFit:
         bin_samples, bin_middle: the length and the middle of each bin.
         position_in_widths: the position of each bin, counted in peak widths.
         counts, peak_counts, residual: as measured; of the fitted peaks; and what the fit leaves.
+        weight: one over the variance of each bin.
+        narrowed: (peaks,) which peaks the detector has narrowed.
         recorded, saturated: which bins hold data, and which are at or beside a saturated sample.
     """
 
@@ -95,7 +97,8 @@ class SpectrumFit:
         self.bin_samples: Floats = np.diff(self.bin_edges)
         self.bin_middle: Floats = self.bin_edges[:-1] + 0.5 * self.bin_samples
         self.position_in_widths: Floats = np.cumsum(self.bin_samples / self.fwhm(self.bin_middle))
-        self.counts: Floats = np.add.reduceat(spectrum.ions.astype(np.float64), starts) / variance_to_mean
+        self._starts, self._variance_to_mean = starts, variance_to_mean
+        self.counts = self.binned(spectrum.ions)
         bad_bits = np.bitwise_or.reduceat(np.repeat(spectrum.bad_bits, BLOCK), starts)
         self.recorded = (bad_bits & MISSING == 0) & (self.bin_middle > self._origin)
         self.saturated = maximum_filter1d(bad_bits & SATURATED, _SATURATED_BINS) > 0
@@ -114,6 +117,34 @@ class SpectrumFit:
         change = np.interp(np.log(flight), self._width_knots, self._log_width_change)
         return np.asarray(self._width.fwhm(flight) * np.exp(change))
 
+    def binned(self, ions: Singles) -> Floats:
+        """Return the counts in each bin, for the ions in each sample."""
+        return np.add.reduceat(ions.astype(np.float64), self._starts) / self._variance_to_mean
+
+    def profile(self, peak: int, bins: slice) -> Floats:
+        """Return the share of a peak's area that falls in each of the `bins`."""
+        entries = slice(*self._first_entry[peak : peak + 2])
+        wanted = np.arange(bins.start, bins.stop)
+        return np.interp(wanted, self._bin[entries], self._share[entries], 0.0, 0.0)
+
+    def areas_in_parts(self, part_counts: Floats, relative_error: float) -> tuple[Floats, Floats]:
+        """Fit the same peaks to each of the (parts, bins) that the sum consists of.
+
+        Returns:
+            The areas and their errors, both (parts, peaks). The error is that of counting, plus
+            `relative_error` of all counts at the peak's place.
+        """
+        peaks = self.centre.size
+        weighted_design, factors, scale = self._normal_equations(self.weight)
+        right = scale[:, None] * (weighted_design @ part_counts.T)
+        areas = (scale[:, None] * factors.solve(right))[:peaks].T
+        # A peak that had all counts at its place would get this area. Neighbours inflate its variance.
+        shares = sparse.csr_array((self._share, self._bin, self._first_entry), (peaks, self.counts.size))
+        squares = shares.power(2)
+        all_counts = np.abs(shares @ part_counts.T).T / (squares.sum(axis=1) + 1e-30)
+        inflation = np.maximum(self.area_err**2 * (squares @ self.weight), 1.0)
+        return areas, np.sqrt(inflation * (all_counts + 1.0) + (relative_error * all_counts) ** 2)
+
     def keep(self, indices: Ints) -> None:
         """Keep these peaks, in this order."""
         self.centre, self.area = self.centre[indices], self.area[indices]
@@ -124,7 +155,7 @@ class SpectrumFit:
         peaks, baseline = self.centre.size, self._baseline
         # A bin that stands out holds a peak that is still to be found, and must not pull the others.
         excess = np.maximum(np.abs(self.residual) - _TOLERATED_SHARE * self.peak_counts, 0.0)
-        robust_weight = self._weight / (1.0 + excess**2 * self._weight / _OUTLIER_SIGMAS**2)
+        robust_weight = self.weight / (1.0 + excess**2 * self.weight / _OUTLIER_SIGMAS**2)
         weighted_design, factors, scale = self._normal_equations(robust_weight)
         right = weighted_design @ self.residual
         right[2 * peaks :] -= baseline.stiffness * baseline.values
@@ -141,7 +172,7 @@ class SpectrumFit:
     def measure_errors(self) -> None:
         """Set `area_err` and `centre_err` from the diagonal of the inverse of the normal matrix."""
         peaks = self.centre.size
-        _, factors, scale = self._normal_equations(self._weight)
+        _, factors, scale = self._normal_equations(self.weight)
         # Independent peaks can share a right-hand side, so a few solutions give the whole diagonal.
         column = np.arange(peaks) % _INDEPENDENT_PEAKS
         diagonal = np.arange(2 * peaks), np.concatenate([column, _INDEPENDENT_PEAKS + column])
@@ -155,7 +186,7 @@ class SpectrumFit:
         # First each peak alone gets a change of its area, its centre and its width.
         peaks, peak, residual = self.centre.size, self._peak, self.residual[self._bin]
         design = np.stack([self._share, self._by_centre, self._by_width]) * self.area[peak]
-        weighted = design * self._weight[self._bin]
+        weighted = design * self.weight[self._bin]
         normal = np.array([[np.bincount(peak, p * q, peaks) for p in weighted] for q in design]).T
         right = np.array([np.bincount(peak, p * residual, peaks) for p in weighted]).T
         covariance = np.linalg.inv(normal + 1e-6 * np.eye(3))
@@ -178,7 +209,7 @@ class SpectrumFit:
     def refine_shape(self) -> None:
         """Add to the shape the median of what the large peaks have left over at the same u."""
         area, (low, high) = self.area[self._peak], self._u
-        weight = self._weight[self._bin] * (area * (high - low)) ** 2
+        weight = self.weight[self._bin] * (area * (high - low)) ** 2
         # The weight has a limit. No single peak may decide, as it could have a neighbour there.
         weight = 1.0 / (1.0 / (weight + 1e-12) + (0.5 * _look_up(self._shape_error, low)) ** 2)
         residual_density = self.residual[self._bin] / np.maximum(area * (high - low), 1e-9)
@@ -199,7 +230,7 @@ class SpectrumFit:
         bins, reach = self.counts.size, _FURTHER_PEAK_BINS
         projection, information = np.zeros((2, bins))
         position = np.pad(self.position_in_widths, reach, constant_values=(-np.inf, np.inf))
-        weight, residual = np.pad(self._weight, reach), np.pad(self.residual, reach)
+        weight, residual = np.pad(self.weight, reach), np.pad(self.residual, reach)
         bin_fwhm = self.bin_samples / self.fwhm(self.bin_middle)
         for k in range(2 * reach + 1):
             other = slice(k, k + bins)
@@ -240,6 +271,7 @@ class SpectrumFit:
         for centre, own_fwhm in self._narrowed:
             same = np.abs(self.centre - centre) < _SAME_PEAK_FWHM * own_fwhm
             fwhm[same], error_factor[same] = own_fwhm, _NARROWED_ERROR_FACTOR
+        self.narrowed: Mask = error_factor > 1.0
 
         # The next arrays have an entry for each pair of a peak and a bin that it reaches, peak by peak.
         first_bin = np.maximum(np.searchsorted(edges, self.centre + _TABLE_U[0] * fwhm) - 1, 0)
@@ -262,7 +294,7 @@ class SpectrumFit:
         variance = np.abs(self.peak_counts) + np.abs(baseline) + _EMPTY_BIN_VARIANCE
         variance += (_BASELINE_ERROR * baseline) ** 2
         variance += np.bincount(self._bin, error, bins) ** 2 + self._saturation_var
-        self._weight: Floats = self.recorded / variance
+        self.weight: Floats = self.recorded / variance
 
     def _normal_equations(self, weight: Floats) -> tuple[Any, Any, Floats]:
         """Return the weighted design, the LU factors of the normal matrix, and the scale of its unknowns.
