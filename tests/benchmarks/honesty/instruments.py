@@ -203,7 +203,7 @@ class _Draw:
         self.large = str(
             rng.choice(["C3H7O+", "C5H9+", "CH5O+", "C2H5O+", "C7H9+"], p=[0.4, 0.3, 0.1, 0.1, 0.1])
         )
-        room_ppb = MAX_ADDED_PPB - sum(sum(plume["add"].values()) for plume in self.plumes)
+        room_ppb = max(MAX_ADDED_PPB - sum(sum(plume["add"].values()) for plume in self.plumes), 200)
         # Isoprene brings up to three quarters as much again in fragments.
         self.large_ppb = room_ppb * log_uniform(rng, 0.25, 1) / (1.75 if self.large == "C5H9+" else 1)
         if rng.random() < 0.3 or needs_large_peak:
@@ -211,6 +211,7 @@ class _Draw:
 
     def _add_fragments(self, rng):
         """A fragment is an ion with a ppb of its own, so that a listed one has a true value to compare."""
+        self.ions.pop("C3H3+", None)
         if "fragment" in self.faults:
             self.ions["C3H3+"] = {"ion": "C3H3+", "ppb": 0.0, "k": 2.0, "listed": False}
         for parent, largest_shares in FRAGMENTS.items():
