@@ -40,8 +40,8 @@ class AxisFit(NamedTuple):
     """The counting error of the line, as the RMS over the places of all calibrants."""
     move_fwhm: float
     """Its largest distance from the last axis at any calibrant."""
-    relative_residual: float
-    """The weighted RMS residual over the flight time. NaN with fewer than three calibrants."""
+    relative_misfit: float
+    """The weighted RMS residual beyond counting, over the flight time. NaN with under three calibrants."""
 
 
 @kernel
@@ -72,7 +72,7 @@ def fit_axis(
         present += not math.isnan(centre[k])
     a, b = _best_candidate(root, centre, counting_err, systematic_err, fwhm, last_a, last_b, present)
     agreeing = 0
-    axis_var = move_fwhm = residual_squares = flight_squares = 0.0
+    axis_var = move_fwhm = residual_squares = noise_squares = flight_squares = 0.0
     for _ in range(_REFINEMENTS if present else 0):
         # The sums s of the normal equations, with x = root and y = centre. The sums n carry the counting
         # errors through the fit. The origin enters as one more point, at x = 0.
@@ -93,7 +93,7 @@ def fit_axis(
         determinant = s1 * sxx - sx * sx
         new_a, new_b = (s1 * sxy - sx * sy) / determinant, (sxx * sy - sx * sxy) / determinant
 
-        axis_var = move_fwhm = residual_squares = flight_squares = 0.0
+        axis_var = move_fwhm = residual_squares = noise_squares = flight_squares = 0.0
         for k in range(size):
             x, y, variance = root[k], centre[k], counting_err[k] ** 2 + systematic_err[k] ** 2
             # The fitted position at x is u * sxy + v * sy.
@@ -103,12 +103,15 @@ def fit_axis(
             if _capped_chi_squared(a * x + b - y, variance) < _OUTLIER_CHI_SQUARED:
                 w = 1.0 / variance
                 residual_squares += w * (new_a * x + new_b - y) ** 2
+                noise_squares += w * counting_err[k] ** 2
                 flight_squares += w * (new_a * x) ** 2
         a, b = new_a, new_b
-    residual = math.nan
+    misfit = math.nan
     if agreeing > 2:
-        residual = math.sqrt(residual_squares / flight_squares * agreeing / (agreeing - 2))
-    return AxisFit(a, b, agreeing, present, math.sqrt(max(axis_var, 0.0)), move_fwhm, residual)
+        misfit = math.sqrt(
+            max(residual_squares * agreeing / (agreeing - 2) - noise_squares, 0.0) / flight_squares
+        )
+    return AxisFit(a, b, agreeing, present, math.sqrt(max(axis_var, 0.0)), move_fwhm, misfit)
 
 
 @kernel

@@ -95,8 +95,8 @@ def build_library(peaks: Sequence[Peak], calibrants: Sequence[float], polarity: 
         _IonGroup(listed, weight=2.0, calibrant=any_may_calibrate),
         _IonGroup(common, weight=1.0, calibrant=any_may_calibrate),
         _IonGroup(typed, weight=2.0, mz_rel_err=_TYPED_MZ_REL_ERR, calibrant=any_may_calibrate),
-        _IonGroup(with_13c, weight=0.3, known=False),
-        _IonGroup(_organic_ions(polarity), weight=0.03, known=False),
+        _IonGroup(with_13c, weight=0.3, known=False, calibrant=any_may_calibrate),
+        _IonGroup(_organic_ions(polarity), weight=0.03, known=False, calibrant=any_may_calibrate),
     )
     nominal = np.unique(np.rint(mz / _MZ_PER_NOMINAL_MASS), return_inverse=True)[1]
     weight_at_nominal = np.bincount(nominal, weight)[nominal] + _UNKNOWN_ION_WEIGHT

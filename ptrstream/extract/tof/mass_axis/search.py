@@ -13,22 +13,29 @@ peaks above it, through a Kalman filter on
     position = a * x + b + c * x * log(x)        with x = mz**exponent
 
 in which c stands for a small change of the exponent. The guess with the most evidence wins, if that is
-enough. Limits for which no reason is given are empirical.
+enough. An axis may be no power law, so each guess is followed a second time, with an a that wanders from
+peak to peak. Limits for which no reason is given are empirical.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ptrstream._support.compiling import first_at_least, kernel
 from ptrstream.extract.tof.mass_axis.ion_library import CHANCE_BAND_MZ, UNEXPLAINED_CHANCE, IonLibrary
-from ptrstream.extract.tof.peaks.finder import MeasuredPeaks
+from ptrstream.extract.tof.peaks.finder import FoundPeaks, MeasuredPeaks, choose_strongest
 from ptrstream.model import Floats, Ints, Mask, MassAxis
 
 # Errors of a peak's centre beyond counting.
 _CLEAN_ERROR_FWHM, _OVERLAPPED_ERROR_FWHM, _SATURATED_ERROR_FWHM = 0.04, 0.15, 0.7
+
+# On an axis with a wiggle, the points of a guess may be this far off. From one peak to the next, the error of
+# the m/z grows like a random walk, by so much per unit of x.
+_WIGGLE_PPM, _WANDER_PPM = 40.0, 30.0
+# That freedom costs evidence, since it makes chance matches easier to find.
+_WIGGLE_COST = 4.0
 
 # Guesses name the strongest peaks, and those of lowest m/z.
 _STRONGEST_SEEDS, _LIGHTEST_SEEDS = 12, 6
@@ -56,7 +63,7 @@ _CLOSE_BONUS = 9.0
 _MIN_IDENTIFIED, _MIN_IDENTIFIED_IF_CLOSE = 4, 2
 # A spectrum of very few peaks cannot gather much evidence, but it counts that none is left unexplained.
 _ALL_IDENTIFIED_BONUS = 4.5
-_ENOUGH_EVIDENCE, _CERTAIN_EVIDENCE = 11.0, 25.0
+_ENOUGH_EVIDENCE, _CERTAIN_EVIDENCE, _SETTLED_PER_PEAK = 11.0, 25.0, 1.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -67,6 +74,8 @@ class IdentifiedPeaks:
     """The axis through the identified peaks, with the exponent that the search began with."""
     ion: Ints
     """(peaks,) the index of each peak's ion in the library, or -1."""
+    ion_if_wiggle: Ints
+    """(peaks,) the same, if the axis is allowed a wiggle."""
     evidence: float
 
 
@@ -93,31 +102,68 @@ def identify_peaks(
     """
     if peaks.centre.size < 2:
         return None
+    # The strongest peaks are enough to tell the right guess, and there can be thousands of guesses.
+    strong = choose_strongest(FoundPeaks(peaks.centre, peaks.area))
+    outcome = _identify(peaks.take(strong), fwhm[strong], clean[strong], library, length, tracked, hints)
+    if outcome is None:
+        return None
+    ions = np.full((2, peaks.centre.size), -1)
+    ions[:, strong] = outcome.ion, outcome.ion_if_wiggle
+    return replace(outcome, ion=ions[0], ion_if_wiggle=ions[1])
+
+
+def _identify(
+    peaks: MeasuredPeaks,
+    fwhm: Floats,
+    clean: Mask,
+    library: IonLibrary,
+    length: int,
+    tracked: MassAxis | None,
+    hints: Sequence[MassAxis],
+) -> IdentifiedPeaks | None:
     error_fwhm = np.where(clean, _CLEAN_ERROR_FWHM, _OVERLAPPED_ERROR_FWHM)
     error_fwhm = np.where(peaks.damaged, _SATURATED_ERROR_FWHM, error_fwhm)
     centre, error = peaks.centre, np.hypot(peaks.centre_err, error_fwhm * fwhm)
     hints = [tracked, *hints] if tracked else hints
     exponent = hints[0].exponent if hints else 0.5
 
-    guesses = [_guess_unchanged(hint, centre, fwhm, exponent) for hint in hints]
-    if tracked:
-        best = _best_guess(guesses[0], centre, error, library, exponent, hints)
-        if best and best.evidence >= _CERTAIN_EVIDENCE:
-            return best
     strongest = np.argsort(-peaks.area, kind="stable")[:_STRONGEST_SEEDS]
-    guesses += [_guesses_near(hint, centre[strongest], error[strongest], library, exponent) for hint in hints]
     seeds = np.union1d(strongest, np.arange(min(_LIGHTEST_SEEDS, centre.size)))
-    guesses.append(_guesses_anywhere(centre[seeds], error[seeds], library, length, exponent))
-    return _best_guess(np.concatenate(guesses), centre, error, library, exponent, hints)
+
+    def search(starts: Sequence[MassAxis], *, anywhere: bool, wiggle: bool) -> IdentifiedPeaks | None:
+        flight = np.maximum(centre - (starts[0].b if starts else 0.0), 0.0)
+        wiggle_err = wiggle * 1e-6 * _WIGGLE_PPM * exponent * flight
+        start_err, seed_err = np.hypot(_HINT_ERROR_FWHM * fwhm, wiggle_err), np.hypot(error, wiggle_err)
+        guesses = [_guess_unchanged(axis, centre, start_err, exponent) for axis in starts]
+        if anywhere:
+            tall, tall_err = centre[strongest], seed_err[strongest]
+            guesses += [_guesses_near(axis, tall, tall_err, library, exponent) for axis in starts]
+            guesses.append(_guesses_anywhere(centre[seeds], seed_err[seeds], library, length, exponent))
+        return _best_guess(np.concatenate(guesses), centre, error, library, exponent, hints, wiggle)
+
+    def better(*outcomes: IdentifiedPeaks | None) -> IdentifiedPeaks | None:
+        return max(filter(None, outcomes), key=lambda outcome: outcome.evidence, default=None)
+
+    rigid = wiggly = None
+    if tracked:
+        rigid, wiggly = (search([tracked], anywhere=False, wiggle=wiggle) for wiggle in (False, True))
+    best = better(rigid, wiggly)
+    if not (best and best.evidence >= _CERTAIN_EVIDENCE):
+        rigid = search(hints, anywhere=True, wiggle=False)
+        # With this much evidence, the axis can only be near the one that was found.
+        is_settled = rigid and rigid.evidence >= max(_CERTAIN_EVIDENCE, _SETTLED_PER_PEAK * centre.size)
+        wiggly = search([rigid.axis, *hints] if rigid else hints, anywhere=not is_settled, wiggle=True)
+        best = better(rigid, wiggly)
+    return replace(best, ion_if_wiggle=wiggly.ion) if best and wiggly else best
 
 
 # A guess is a row of six numbers: x, position and the error of the position, for each of two points.
 
 
-def _guess_unchanged(hint: MassAxis, centre: Floats, fwhm: Floats, exponent: float) -> Floats:
+def _guess_unchanged(hint: MassAxis, centre: Floats, error: Floats, exponent: float) -> Floats:
     """Guess that `hint` is right at the first and the last peak."""
-    ends, error = centre[[0, -1]], _HINT_ERROR_FWHM * fwhm[[0, -1]]
-    return np.stack([hint.mz(ends) ** exponent, ends, error], axis=1).reshape(1, 6)
+    ends = centre[[0, -1]]
+    return np.stack([hint.mz(ends) ** exponent, ends, error[[0, -1]]], axis=1).reshape(1, 6)
 
 
 def _guesses_near(
@@ -159,11 +205,16 @@ def _best_guess(
     library: IonLibrary,
     exponent: float,
     hints: Sequence[MassAxis],
+    wiggle: bool,
 ) -> IdentifiedPeaks | None:
+    """Return the guess with the most evidence, if that is enough."""
     scores = np.empty((guesses.shape[0], 3))
     ions = np.full((guesses.shape[0], centre.size), -1, np.int64)
-    _match_guesses(guesses, centre, error, library, library.mz**exponent, exponent, scores, ions)
+    root, wander = library.mz**exponent, wiggle * 1e-6 * _WANDER_PPM * exponent
+    _match_guesses(guesses, centre, error, library, root, exponent, wander, scores, ions)
     evidence, a, b = scores.T
+    if wiggle:
+        _refit_lines(scores, ions, root, centre)
     identified = (ions >= 0).sum(axis=1)
     close = np.zeros(identified.size, np.bool_)
     ends = centre[[0, -1]]
@@ -172,12 +223,26 @@ def _best_guess(
         close |= (np.abs(moved) < _CLOSE_SHARE * np.abs(ends - hint.b)).all(axis=1)
     bonus = _CLOSE_BONUS * close + _ALL_IDENTIFIED_BONUS * (identified == centre.size)
     enough_ions = identified >= np.where(close, _MIN_IDENTIFIED_IF_CLOSE, _MIN_IDENTIFIED)
-    evidence = np.where(enough_ions, evidence + bonus, -np.inf)
+    evidence = np.where(enough_ions, evidence + bonus - wiggle * _WIGGLE_COST, -np.inf)
     if not (evidence >= _ENOUGH_EVIDENCE).any():
         return None
     best = int(evidence.argmax())
     axis = MassAxis(float(a[best]), float(b[best]), exponent)
-    return IdentifiedPeaks(axis, ions[best].copy(), float(evidence[best]))
+    return IdentifiedPeaks(axis, ions[best].copy(), ions[best].copy(), float(evidence[best]))
+
+
+def _refit_lines(scores: Floats, ions: Ints, root: Floats, centre: Floats) -> None:
+    """Give each guess the line through its matches, since a wandering a suits only the last of them."""
+    rows = np.flatnonzero((ions >= 0).sum(axis=1) >= _MIN_IDENTIFIED_IF_CLOSE)
+    x = root[ions[rows]]
+    weight = (ions[rows] >= 0) / x**2
+    weight /= weight.sum(axis=1, keepdims=True)
+    mean_x = (weight * x).sum(axis=1)
+    dx = x - mean_x[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):  # Two peaks can be matched with the same ion.
+        a = (weight * dx) @ centre / (weight * dx**2).sum(axis=1)
+    scores[rows, 1], scores[rows, 2] = a, weight @ centre - a * mean_x
+    scores[rows[~(a > 0.0) | np.isinf(a)]] = (-np.inf, 1.0, 0.0)
 
 
 @kernel
@@ -188,10 +253,13 @@ def _match_guesses(
     library: IonLibrary,
     root: Floats,
     exponent: float,
+    wander: float,
     scores: Floats,
     ions: Ints,
 ) -> None:
     """Follow each guess through the peaks. `root` is the x of each ion in the library.
+
+    `wander` is the relative error that a gains over one unit of x.
 
     The evidence, a and b of each guess go to `scores` (guesses, 3), and the ion of each identified peak
     goes to `ions` (guesses, peaks).
@@ -209,6 +277,7 @@ def _match_guesses(
             _update_filter(state, covariance, gain, points[k], points[k + 1], points[k + 2])
 
         evidence = 0.0
+        last_x = 0.0
         lowest_x, highest_x = math.inf, 0.0
         for peak in range(centre.size):
             x = (centre[peak] - state[1]) / state[0]
@@ -216,6 +285,9 @@ def _match_guesses(
                 evidence += math.log(UNEXPLAINED_CHANCE)
                 continue
             x -= state[2] / state[0] * x * math.log(x)
+            if last_x:
+                covariance[0, 0] += (wander * a) ** 2 * abs(x - last_x)
+            last_x = x
             x_var = (_predict_variance(covariance, gain, x) + error[peak] ** 2) / state[0] ** 2
             chance_band = CHANCE_BAND_MZ * exponent / x
             if not x_var < chance_band * chance_band:
@@ -240,7 +312,8 @@ def _match_guesses(
             if best_share > _MIN_MATCH_SHARE * likelihood and known[best_ion]:
                 ions[guess, peak] = best_ion
                 lowest_x, highest_x = min(lowest_x, x), max(highest_x, x)
-                if not is_seed:
+                # A guess with a wiggle has taken its points only loosely.
+                if wander or not is_seed:
                     total_err = math.hypot(error[peak], mz_rel_err[best_ion] * exponent * x * state[0])
                     _update_filter(state, covariance, gain, root[best_ion], centre[peak], total_err)
 

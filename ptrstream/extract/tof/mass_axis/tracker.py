@@ -52,7 +52,7 @@ class TrackedAxis(NamedTuple):
 
     axis: MassAxis
     residual_ppm: float
-    """The weighted RMS residual of the calibrants. NaN with fewer than three."""
+    """The RMS error of the corrected axis at ions left out of its fit. NaN with under three calibrants."""
     calibrants: int
     """How many calibrants the axis was fitted to."""
     widths_changed: bool
@@ -77,7 +77,8 @@ class AxisTracker:
         """Start at `axis`. The sums of calibrants that `earlier` followed too are kept."""
         self.axis = axis
         self._calibrants = calibrants
-        self._root = calibrants.mz**axis.exponent
+        self._root = calibrants.apparent_mz**axis.exponent
+        self._relative_fwhm = float(np.mean(calibrants.fwhm / (axis.a * self._root)))
         self._origin = axis.b
         # A centre may lie one width from where it is expected.
         size, half = calibrants.mz.size, math.ceil((REACH_FWHM + 1.0) * calibrants.fwhm.max()) + 2
@@ -130,7 +131,9 @@ class AxisTracker:
         if not _is_reliable(fit, calibrants.mz.size):
             return None
         self.axis = MassAxis(fit.a, fit.b, last.exponent)
-        residual_ppm = 1e6 * fit.relative_residual / last.exponent
+        # To the residual of the sum come this spectrum's counting error, and any change in the axis' form.
+        since_sum = math.hypot(fit.error_fwhm * self._relative_fwhm, fit.relative_misfit)
+        residual_ppm = math.hypot(calibrants.residual_ppm, 1e6 * since_sum / last.exponent)
         return TrackedAxis(self.axis, residual_ppm, fit.agreeing, widths_changed, fit.error_fwhm)
 
 

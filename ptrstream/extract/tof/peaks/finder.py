@@ -76,6 +76,10 @@ class MeasuredPeaks(NamedTuple):
     crowded: Mask
     """A neighbour is near and large enough to move or widen the peak."""
 
+    def take(self, chosen: Ints) -> MeasuredPeaks:
+        """Return the peaks with these indices."""
+        return MeasuredPeaks._make(np.take(field, chosen) for field in self)
+
 
 def find_peaks(
     spectrum: CorrectedSpectrum, fwhm_grid: Floats, variance_to_mean: float, ranges: Ints | None = None
@@ -154,10 +158,13 @@ def _scan(
 
 
 def measure_peaks(
-    spectrum: CorrectedSpectrum, found: FoundPeaks, fwhm_grid: Floats, variance_to_mean: float
+    spectrum: CorrectedSpectrum, found: FoundPeaks, fwhm_grid: Floats, variance_to_mean: float, times: int = 1
 ) -> MeasuredPeaks:
-    """Measure the strongest of the `found` peaks. The other arguments are those of `find_peaks`."""
-    chosen = _choose_strongest(found)
+    """Measure the strongest of the `found` peaks: about 80, or so many `times` that.
+
+    The other arguments are those of `find_peaks`.
+    """
+    chosen = choose_strongest(found, times)
     table = _measure(spectrum.ions, spectrum.bad_bits, found, chosen, fwhm_grid, variance_to_mean)
     table = table[:, np.isfinite(table).all(axis=0)]
     table = table[:, np.argsort(table[0], kind="stable")]
@@ -167,15 +174,16 @@ def measure_peaks(
     return MeasuredPeaks(centre, centre_err, fwhm, fwhm_rel_err, area, damaged > 0, crowded > 0)
 
 
-def _choose_strongest(found: FoundPeaks) -> Ints:
+def choose_strongest(found: FoundPeaks, times: int = 1) -> Ints:
+    """Return the indices of the strongest peaks overall and in each part of the spectrum, rising."""
     order = np.argsort(-found.strength, kind="stable")
-    chosen = [order[:_STRONGEST_OVERALL]]
+    chosen = [order[: times * _STRONGEST_OVERALL]]
     if order.size:
         edges = np.geomspace(
             found.centre[0] + WIDTH_GRID_STEP, found.centre[-1] + WIDTH_GRID_STEP + 1, _PARTS + 1
         )
         part = np.searchsorted(edges[1:], found.centre[order] + WIDTH_GRID_STEP)
-        chosen += [order[part == k][:_STRONGEST_PER_PART] for k in range(_PARTS)]
+        chosen += [order[part == k][: times * _STRONGEST_PER_PART] for k in range(_PARTS)]
     return np.unique(np.concatenate(chosen))
 
 

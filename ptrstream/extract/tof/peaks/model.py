@@ -18,7 +18,8 @@ import numpy as np
 from ptrstream.extract.ion_pattern import IonPattern
 from ptrstream.extract.tof.baseline import PeakFreeRegions, find_peak_free_regions, measure_baseline
 from ptrstream.extract.tof.counts import CorrectedSpectrum
-from ptrstream.extract.tof.mass_axis.calibrants import Calibrants, choose_calibrants
+from ptrstream.extract.tof.mass_axis.calibrants import Calibrants
+from ptrstream.extract.tof.mass_axis.calibration import calibrate
 from ptrstream.extract.tof.mass_axis.correction import AxisCorrection
 from ptrstream.extract.tof.mass_axis.ion_library import IonLibrary
 from ptrstream.extract.tof.mass_axis.search import identify_peaks
@@ -31,7 +32,7 @@ from ptrstream.extract.tof.peaks.finder import (
 )
 from ptrstream.extract.tof.peaks.shape import PeakShape, fit_shape
 from ptrstream.extract.tof.peaks.shoulders import fit_shoulders
-from ptrstream.extract.tof.peaks.width import PeakWidth, fit_width
+from ptrstream.extract.tof.peaks.width import PeakWidth, fit_width, judge_peaks
 from ptrstream.model import Floats, Mask, MassAxis
 
 # A peak with two listed ions this close to its centre has less weight, even where it looks like one ion.
@@ -42,7 +43,12 @@ _ORIGIN_TOLERANCE_SAMPLES = 2.0
 _MAX_PULL_FWHM, _MIN_OTHER_CALIBRANTS = 0.06, 2
 # A rarer isotopologue may lie in a peak-free region.
 _MIN_ABUNDANCE = 1e-3
-_AXIS_ERROR_PPM = 4.0
+# The stored axes of the real files are 60 to 270 ppm off.
+_STORED_AXIS_ERROR_PPM = 150.0
+# About 240 peaks are measured. The shape is taken from the best of them, each with at least this weight.
+_TIMES_MORE_PEAKS, _SHAPE_PEAKS, _LEAST_SHAPE_WEIGHT = 3, 48, 0.01
+# With so many free-standing ions, the peaks that may have a listed shoulder are not needed.
+_ENOUGH_SINGLE_IONS = 15.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -72,6 +78,7 @@ def fit_peak_model(
     width: PeakWidth | None,
     tracked: MassAxis | None,
     hints: Sequence[MassAxis],
+    correction: AxisCorrection | None = None,
 ) -> PeakModel | None:
     """Fit the peak model. Return None if no axis is given and none is found.
 
@@ -84,6 +91,7 @@ def fit_peak_model(
         width: an earlier width curve to start from, if there is one.
         tracked: the axis that the sum was aligned on, if there is one.
         hints: axes that may be wrong, such as the stored one. The likeliest comes first.
+        correction: that of the earlier model. It is kept while the sum has too few ions to renew it.
     """
     length = spectrum.ions.size
     axis = tracked or next(iter(hints), None)
@@ -91,46 +99,59 @@ def fit_peak_model(
     width = width or _first_width(spectrum, origin, variance_to_mean)
     grid = width.grid(length, origin)
     found = find_peaks(spectrum, grid, variance_to_mean)
-    peaks = measure_peaks(spectrum, found, grid, variance_to_mean)
-    weight = _peak_weights(peaks, pattern, tracked, width.fwhm(peaks.centre - origin))
+    peaks = measure_peaks(spectrum, found, grid, variance_to_mean, _TIMES_MORE_PEAKS)
+    weight = _peak_weights(peaks, pattern, tracked, correction, width.fwhm(peaks.centre - origin))
     width = fit_width(peaks, origin, weight) or width
-    fwhm, clean = _widths_and_clean_peaks(peaks, width, origin)
+    quality = judge_peaks(peaks, width, origin, weight)
 
-    calibrants = None
-    if identified := identify_peaks(peaks, fwhm, clean, library, length, tracked=tracked, hints=hints):
+    identified = identify_peaks(
+        peaks, quality.fwhm, quality.clean, library, length, tracked=tracked, hints=hints
+    )
+    calibration, earlier = None, correction
+    if identified:
         if not tracked or abs(identified.axis.b - origin) > _ORIGIN_TOLERANCE_SAMPLES:
-            weight = _peak_weights(peaks, pattern, identified.axis, fwhm)
-            width = fit_width(peaks, identified.axis.b, weight) or width
-            fwhm, clean = _widths_and_clean_peaks(peaks, width, identified.axis.b)
-        calibrants = choose_calibrants(peaks, fwhm, clean, weight, identified, library)
-        axis = calibrants.axis if calibrants else axis
+            origin = identified.axis.b
+            weight = _peak_weights(peaks, pattern, identified.axis, earlier, quality.fwhm)
+            width = fit_width(peaks, origin, weight) or width
+            quality = judge_peaks(peaks, width, origin, weight)
+        calibration = calibrate(peaks, quality, identified, library, earlier)
+    axis, correction, calibrants = calibration or (axis, AxisCorrection.none(_STORED_AXIS_ERROR_PPM), None)
     if axis is None:
         return None
 
-    regions = _peak_free_regions(spectrum, found, pattern, axis, width, dead_samples)
+    apparent = pattern.moved(correction.apparent_mz)
+    regions = _peak_free_regions(spectrum, found, apparent, axis, width, dead_samples)
     baseline = baseline_at(peaks.centre, spectrum, regions, axis, variance_to_mean)
 
     def shape_of(use: Mask, widths: Floats) -> PeakShape:
-        centre = peaks.centre[use]
-        return fit_shape(spectrum, found, centre, widths[use], baseline[use], weight[use], variance_to_mean)
+        trust = weight * np.maximum(quality.one_ion, _LEAST_SHAPE_WEIGHT)
+        best = np.flatnonzero(use)[np.argsort(-(trust * peaks.area)[use], kind="stable")[:_SHAPE_PEAKS]]
+        centre = peaks.centre[best]
+        return fit_shape(spectrum, found, centre, widths[best], baseline[best], trust[best], variance_to_mean)
 
-    if identified and calibrants and (weight < 1.0).any():
+    clean, is_single = quality.clean, weight == 1.0
+    if quality.one_ion[clean & is_single].sum() >= _ENOUGH_SINGLE_IONS:
+        clean = clean & is_single
+    elif identified and calibrants and not is_single.all():
         # Pairs may have widened the curve, so a peak that is narrower than it can still be one ion.
-        narrow = (peaks.fwhm < fwhm) & ~peaks.damaged & ~peaks.crowded
-        free_shape = shape_of((weight == 1.0) & (clean | narrow), peaks.fwhm)
-        listed = _listed_positions(pattern, axis)
+        narrow = (peaks.fwhm < quality.fwhm) & ~peaks.damaged & ~peaks.crowded
+        free_shape = shape_of(is_single & (clean | narrow), peaks.fwhm)
+        listed = _listed_positions(apparent, axis)
         bare, has_shoulder = fit_shoulders(spectrum, peaks, baseline, listed, free_shape, variance_to_mean)
         if has_shoulder.any():
             width = fit_width(bare._replace(centre=peaks.centre), axis.b, weight) or width
-            fwhm = width.fwhm(peaks.centre - axis.b)
-            pulled = np.abs(bare.centre - peaks.centre) > _MAX_PULL_FWHM * fwhm
+            quality = judge_peaks(peaks, width, axis.b, weight)
+            pulled = np.abs(bare.centre - peaks.centre) > _MAX_PULL_FWHM * quality.fwhm
             if (clean & pulled).any():
-                others = choose_calibrants(peaks, fwhm, clean & ~pulled, weight, identified, library)
-                if others and others.mz.size >= _MIN_OTHER_CALIBRANTS:
-                    calibrants, axis = others, others.axis
-                    regions = _peak_free_regions(spectrum, found, pattern, axis, width, dead_samples)
-            clean = _widths_and_clean_peaks(peaks, width, axis.b)[1] & ~has_shoulder
-    shape, correction = shape_of(clean, fwhm), AxisCorrection.none(_AXIS_ERROR_PPM)
+                others = calibrate(
+                    peaks._replace(damaged=peaks.damaged | pulled), quality, identified, library, earlier
+                )
+                if others and others.calibrants.mz.size >= _MIN_OTHER_CALIBRANTS:
+                    axis, correction, calibrants = others
+                    apparent = pattern.moved(correction.apparent_mz)
+                    regions = _peak_free_regions(spectrum, found, apparent, axis, width, dead_samples)
+            clean = quality.clean & ~has_shoulder
+    shape = shape_of(clean, quality.own_fwhm)
     return PeakModel(axis, calibrants, width, width.grid(length, axis.b), shape, regions, correction, found)
 
 
@@ -160,19 +181,22 @@ def _first_width(spectrum: CorrectedSpectrum, origin: float, variance_to_mean: f
     return fit_width(peaks, origin, np.ones(peaks.centre.size)) or width
 
 
-def _widths_and_clean_peaks(peaks: MeasuredPeaks, width: PeakWidth, origin: float) -> tuple[Floats, Mask]:
-    """Return the width that one ion has at each peak, and which peaks are clean."""
-    return width.fwhm(peaks.centre - origin), width.fits(peaks, origin) & ~peaks.damaged & ~peaks.crowded
-
-
 def _listed_positions(pattern: IonPattern, axis: MassAxis) -> Floats:
     return np.unique(axis.index(pattern.mz[~pattern.summed]))
 
 
-def _peak_weights(peaks: MeasuredPeaks, pattern: IonPattern, axis: MassAxis | None, fwhm: Floats) -> Floats:
+def _peak_weights(
+    peaks: MeasuredPeaks,
+    pattern: IonPattern,
+    axis: MassAxis | None,
+    correction: AxisCorrection | None,
+    fwhm: Floats,
+) -> Floats:
     """Return 1 for each peak, or less if the list says that it may be two ions."""
     if axis is None:
         return np.ones(peaks.centre.size)
+    if correction:
+        pattern = pattern.moved(correction.apparent_mz)
     listed, reach = _listed_positions(pattern, axis), _PAIR_REACH_FWHM * fwhm
     ions = np.searchsorted(listed, peaks.centre + reach) - np.searchsorted(listed, peaks.centre - reach)
     return np.where(ions > 1, _PAIR_WEIGHT, 1.0)

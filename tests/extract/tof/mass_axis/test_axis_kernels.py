@@ -15,7 +15,7 @@ def test_the_axis_is_the_least_squares_line_through_the_calibrants_that_agree(se
     rng = np.random.default_rng(seed)
     root, counting_err = np.sort(rng.uniform(4, 16, 10)), rng.uniform(0.02, 0.2, 10)
     systematic_err, fwhm = np.full(10, 0.1), 1.2 * root
-    centre = A * root + B + rng.normal(0.0, 0.5 * counting_err)
+    centre = A * root + B + rng.normal(0.0, 0.5 * counting_err) + 0.15 * (-1.0) ** np.arange(10)
     absent, wrong = rng.choice(10, 2, replace=False)
     centre[absent], centre[wrong] = np.nan, centre[wrong] + 5.0
     fit = fit_axis(root, centre, counting_err, systematic_err, fwhm, A + 3.0, B, B)
@@ -27,7 +27,10 @@ def test_the_axis_is_the_least_squares_line_through_the_calibrants_that_agree(se
     solver = np.linalg.pinv(np.vander(x, 2) / error[:, None]) / error
     a, b = solver @ y
     line_var = (np.vander(root, 2) @ solver) ** 2 @ np.append(counting_err[use], 0.0) ** 2
-    residual = np.linalg.norm(((a * x + b - y) / error)[:-1]) / np.linalg.norm(a * x / error) * np.sqrt(8 / 6)
+    squares = np.sum(((a * x + b - y) / error)[:-1] ** 2) * 8 / 6 - np.sum(
+        (counting_err[use] / error[:-1]) ** 2
+    )
+    residual = np.sqrt(max(squares, 0.0)) / np.linalg.norm(a * x / error)
     move = np.abs(((a - A - 3.0) * root + b - B) / fwhm).max()
     assert fit == pytest.approx((a, b, 8, 9, np.sqrt(np.mean(line_var / fwhm**2)), move, residual), rel=1e-6)
 
@@ -38,7 +41,7 @@ def test_too_few_calibrants_leave_the_origin_where_it_was(present):
     centre = np.where(np.arange(2) < present, (A + 1.0) * root + B, np.nan)
     fit = fit_axis(root, centre, 0.1 * ones, 0.1 * ones, 8.0 * ones, A, B, B)
     assert (fit.a, fit.b, fit.agreeing) == pytest.approx((A + present, B, present))
-    assert np.isnan(fit.relative_residual)
+    assert np.isnan(fit.relative_misfit)
 
 
 def test_each_fading_sum_moves_with_its_calibrant():
