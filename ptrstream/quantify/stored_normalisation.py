@@ -5,17 +5,19 @@ holds that mean, but neither its error nor its window. Both are estimated here, 
 and `reagent`.
 """
 
-import contextlib
 import json
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream.chem.formula import parse_ion
-from ptrstream.model import Floats, InputError, Method, Result
+from ptrstream._support.notices import Notices
+from ptrstream.config import Config
+from ptrstream.model import Basis, Floats, Method, Peak, Result
+from ptrstream.quantify.columns import ResultColumns
 from ptrstream.quantify.normalise import normalisation_method, reference_signal
 from ptrstream.quantify.reagent import steady_window
+from ptrstream.quantify.transmission import transmission
 
 
 class ReferenceSignal(NamedTuple):
@@ -41,8 +43,9 @@ class StoredNormalisation:
     def __init__(self) -> None:
         self._method: Method | None = None
         self._normalisation_method = "reagent"
-        self._reagent_factors: list[float] = []
+        self._reagent_weights: list[float] = []
         self._internal: int | None = None
+        self._is_averaged = True
 
     def of(self, result: Result) -> ReferenceSignal:
         """Return the signal that this result was normalised to."""
@@ -51,11 +54,9 @@ class StoredNormalisation:
         cps = result.instrument.get("reagent_cps", math.nan)
         if self._normalisation_method == "none" or not 0.0 < cps < math.inf:
             return ReferenceSignal()
-        if result.method.basis and not result.method.basis.counted:
-            # An intensity is never averaged, so no two spectra share its error.
+        if not self._is_averaged:
             return ReferenceSignal(cps)
-        # The reagent ions are weighted without their transmission here. That bears only on the error.
-        signal = reference_signal(self._normalisation_method, result, self._reagent_factors, self._internal)
+        signal = reference_signal(self._normalisation_method, result, self._reagent_weights, self._internal)
         error = signal.relative_error
         if not (0.0 < error < math.inf and result.duration_s > 0.0):
             return ReferenceSignal(cps)
@@ -66,19 +67,24 @@ class StoredNormalisation:
         settings = json.loads(method.settings)
         section, preset = settings.get("normalisation", {}), settings.get("instrument", {}).get("preset")
         self._method = method
-        self._normalisation_method = normalisation_method(section.get("method"), preset)
-        self._reagent_factors = [reagent.factor for reagent in method.reagents]
+        like_vendor = bool(settings.get("like_vendor"))
+        configured = normalisation_method(section.get("method"), preset)
+        self._normalisation_method = "reagent" if like_vendor else configured
+        # The vendor's recipe and intensities use each spectrum's own signal, so no two share its error.
+        self._is_averaged = not like_vendor and (method.basis is None or method.basis.counted)
+        points = [tuple(point) for point in settings.get("transmission", {}).get("points", ())]
+        reagent_mz = np.array([reagent.mz for reagent in method.reagents])
+        passed = transmission(points, reagent_mz, nominal=True).tolist()
+        self._reagent_weights = [
+            reagent.factor * passed[0] / own for reagent, own in zip(method.reagents, passed, strict=True)
+        ]
         self._internal = _find_column(section["ion"], method) if section.get("ion") else None
 
 
 def _find_column(text: str, method: Method) -> int | None:
-    """Return the first column with that name or formula. An exact match comes before any other spelling."""
-    found = [k for k, ion in enumerate(method.ions) if text in (ion.name, ion.ion)]
-    found += [k for k, ion in enumerate(method.ions) if ion.name.casefold() == text.casefold()]
-    with contextlib.suppress(InputError):
-        formula = parse_ion(text).text
-        found += [k for k, ion in enumerate(method.ions) if formula in (ion.name, ion.ion)]
-    return found[0] if found else None
+    """Return the column that the engine took for an ion's name or formula, by the engine's own rule."""
+    basis = Basis(tuple(Peak(ion.name, ion.mz, ion.ion) for ion in method.ions), method.reagents)
+    return ResultColumns(Config(), basis, None, like_vendor=True, notices=Notices()).index_of(text)
 
 
 def shared_error_factor(spectra: int, window: float) -> float:

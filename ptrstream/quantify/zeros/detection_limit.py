@@ -10,9 +10,10 @@ _SIGNAL_TO_NOISE = 3.0
 def from_scatter(scatter: Floats, one_ion: Floats) -> Floats:
     """Return twice the standard deviation in a zero (Taipale 2008, Sect. 2.4.4).
 
-    A zero without a single count has no scatter. The limit is then `one_ion`, the signal of one counted ion.
+    A zero with few counts or none has hardly any scatter, but a spectrum cannot show less than one ion. So
+    the limit is at least `one_ion`, the signal of one counted ion. That is NaN where ions are not counted.
     """
-    return np.where(scatter == 0.0, one_ion, 2.0 * scatter)
+    return np.where(np.isnan(one_ion) & (scatter > 0.0), 2.0 * scatter, np.maximum(2.0 * scatter, one_ion))
 
 
 def from_counting(counting: Floats, one_ion: Floats, excess: float) -> Floats:

@@ -62,16 +62,21 @@ def evaluate_zero(period: SettledSpectra, names: Sequence[str], exponential: Col
         # An ion that was not recorded has no values at all, and stays unknown.
         warnings.simplefilter("ignore", RuntimeWarning)
         counting = np.sqrt(np.nanmean(variance * count, axis=0))
-    median, typical_variance = _medians(values[half]), _medians(variance[half])
-    one_ion = conditions.scale / conditions.duration_s / np.maximum(count[half], 1.0)
-    spikes = values[half] - median > _SPIKE_SIGMAS * np.sqrt(typical_variance) + _SPIKE_IONS * one_ion
+    median = _medians(values[half])
+    one_ion = conditions.scale / conditions.duration_s / np.maximum(count, 1.0)
+    # Under one ion a spectrum, most rows have none, and state next to no error.
+    typical_variance = np.maximum(_medians(variance[half]), one_ion[half] ** 2)
+    # A tall pulse of an ADC reads as several ions, and is no spike. Its own variance shows that.
+    pulse = np.maximum(variance[half] / np.where(values[half] > 0.0, values[half], np.inf), one_ion[half])
+    spikes = values[half] - median > _SPIKE_SIGMAS * np.sqrt(typical_variance) + _SPIKE_IONS * pulse
     signal, error = mean_of(np.where(spikes, 0.0, count[half]), values[half], variance[half])
-    strong = median**2 > _MEDIAN_COUNTS * typical_variance
+    strong = median > np.sqrt(_MEDIAN_COUNTS * _medians(typical_variance))
     signal, error = np.where(strong, median, signal), np.where(strong, _MEDIAN_ERROR * error, error)
     scatter = period.scatter()
     for ion in exponential:
         known = count[:, ion] > 0
-        if fit := _asymptote(time_s[known], values[known, ion], variance[known, ion]):
+        never_zero = np.maximum(variance[known, ion], one_ion[known, ion] ** 2)
+        if fit := _asymptote(time_s[known], values[known, ion], never_zero):
             signal[ion], error[ion], scatter[ion] = fit[0], fit[1], fit[2] * np.sqrt(period.per_row)
     return Zero(
         start_ns=period.start_ns,
