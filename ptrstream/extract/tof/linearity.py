@@ -48,6 +48,8 @@ _SAME_PEAK_FWHM = 0.3
 # Any other peak this close takes up a part of a wrong ratio, so a ratio that looks right proves nothing.
 _CROWDED_FWHM = 1.25
 
+# There is no test while this share of the expected ions comes from a peak that is itself out of range.
+_DOUBTFUL_SHARE = 0.005
 # A ratio is measured if this many ions are expected in the isotopologue.
 _LEAST_IONS = 10.0
 # To save time, an ion in the range that is known to be linear is measured in only one spectrum of so many,
@@ -214,9 +216,14 @@ def flag_nonlinear(
         if bad_bits[n]:
             continue
         noise = variance_to_mean * net_variance[n] + share[k] ** 2 * variance[peak]
+        doubtful = 0.0
         for line in range(other_start[k], other_start[k + 1]):
-            measured -= other_share[line] * max(ions[other_peak[line]], 0.0)
+            from_other = other_share[line] * max(ions[other_peak[line]], 0.0)
+            measured -= from_other
+            doubtful += from_other if flags[other_peak[line]] else 0.0
         expected, background = ions[peak] * share[k], max(net_variance[n] - measured, 0.0)
+        if doubtful > _DOUBTFUL_SHARE * expected:
+            continue
         height[n] = ions[peak] * per_fwhm[peak] * per_second
         # An isotopologue that came out low by chance must not get a small error for it.
         noise = max(noise, variance_to_mean * expected)

@@ -53,8 +53,8 @@ _OUTLIER_FACTOR = 25.0
 _FIRST_GUESS_PAIRS = 4.0
 # The ratios of the baseline and the peaks differ if they do so by this share and so many standard errors.
 _DIFFERENT_SHARE, _DIFFERENT_SIGMAS = 0.5, 3.0
-# Single pulses are never negative. If this share of the blocks is, the electronics are noisy.
-_NEGATIVE_SHARE = 0.1
+# Pulses are never negative. If this share of the blocks is, by so many ions, the electronics are noisy.
+_NEGATIVE_SHARE, _NEGATIVE_IONS = 0.1, 0.1
 
 
 class DetectorNoise:
@@ -65,6 +65,7 @@ class DetectorNoise:
         """The variance-to-mean ratio of the ions."""
         self.electronic_variance = 0.0
         """What the electronics add to the variance of a long sum, for each sample in it. In ions squared."""
+        self.is_measured = False
         self._scale_known = scale_known
         self._first_guess: float | None = None
         self._spectra = 0
@@ -80,12 +81,13 @@ class DetectorNoise:
 
     @property
     def needs_first_guess(self) -> bool:
-        return self._first_guess is None and not self._sums[1, 3] and self._spectra < _FIRST_SPECTRA
+        return not self.is_measured and self._spectra < _FIRST_SPECTRA
 
     def guess_from(self, spectrum: CorrectedSpectrum) -> None:
         """Take a first value from one spectrum that is wholly corrected."""
         if (ratio := measure_variance_to_mean(spectrum)) is not None:
             self._first_guess = self.in_peaks = max(ratio, 1.0) if self._scale_known else ratio
+            self.is_measured = True
 
     def add(self, spectrum: CorrectedSpectrum, duration_s: float) -> None:
         """Call this for each spectrum. Only its block sums and its bad-sample mask are read."""
@@ -100,7 +102,11 @@ class DetectorNoise:
         if previous is not None and abs(duration_s - self._previous_duration_s) <= 0.01 * duration_s:
             good = np.isfinite(previous + stretches)
             if good.sum() >= _LEAST_PAIRS and self._compare(previous[good], stretches[good]):
-                self._estimate(has_negative_noise=bool(np.mean(blocks < 0.0) > _NEGATIVE_SHARE))
+                self._estimate(
+                    has_negative_noise=bool(
+                        np.mean(blocks < -_NEGATIVE_IONS * self.in_peaks) > _NEGATIVE_SHARE
+                    )
+                )
         if wanted_next:
             self._previous, self._previous_duration_s = stretches, duration_s
 
@@ -152,6 +158,7 @@ class DetectorNoise:
         weighted = _FIRST_GUESS_PAIRS * guess + peak_pairs * slope + (pairs * in_baseline if pairs else 0.0)
         ratio = float(weighted / (_FIRST_GUESS_PAIRS + peak_pairs + pairs))
         self.in_peaks = max(ratio, 1.0) if self._scale_known else ratio
+        self.is_measured = True
         unexplained = max(float(variance - self.in_peaks * max(mean, 0.0)), 0.0) if is_other_noise else 0.0
         self.electronic_variance = unexplained / (2 * _STRETCH_BLOCKS * BLOCK)
 

@@ -6,6 +6,8 @@ from ptrstream._support.compiling import inlined_kernel, kernel
 from ptrstream._support.simd import (
     WIDTH,
     Vector,
+    larger,
+    largest_of,
     load,
     load_before,
     prefetch,
@@ -26,6 +28,9 @@ SAMPLES_AHEAD = 512
 
 LARGE_SAMPLE = 2.0**16
 """In ions. A smaller sample can be subtracted from a float32 sum again, with no rounding that matters."""
+
+SPIKE_FACTOR = 2.0
+"""No peak that is over 1.3 samples wide has a sample this many times as large as its neighbours together."""
 
 NO_SUM: Singles = np.zeros(0, np.float32)
 """Pass this where a spectrum is not to be added to any sum."""
@@ -62,11 +67,18 @@ def sum_blocks(samples: Singles, scale: float, block_sums: Singles) -> float:
     return sum_and_add(read_only, scale, block_sums, NO_SUM)
 
 
-@kernel
 def sum_and_add(samples: Singles, scale: float, block_sums: Singles, add_to: Singles) -> float:
-    """Sum each block of a spectrum, and in the same pass add the spectrum to a sum of spectra.
+    """Like `sum_and_screen`, for a caller that needs only the first of its results."""
+    return sum_and_screen(samples, scale, block_sums, add_to)[0]
 
-    The pass waits for memory, so adding here costs less than a second pass would.
+
+@kernel
+def sum_and_screen(
+    samples: Singles, scale: float, block_sums: Singles, add_to: Singles
+) -> tuple[float, float, float]:
+    """Sum each block of a spectrum. In the same pass, look for spikes and add it to a sum of spectra.
+
+    The pass waits for memory, so doing all this here costs less than a second pass would.
 
     Args:
         samples: (samples,) the spectrum, in its recorded unit.
@@ -75,10 +87,13 @@ def sum_and_add(samples: Singles, scale: float, block_sums: Singles, add_to: Sin
         add_to: (samples,) in ions, or `NO_SUM`. A sample that is NaN or reaches `LARGE_SAMPLE` is not added.
 
     Returns:
-        ``np.abs(block_sums).sum()``. It is not finite if any sample is not.
+        ``np.abs(block_sums).sum()``, which is not finite if any sample is not. Then the largest block sum,
+        and the largest spike outside the first and the last block, both in ions and at least 0. A spike is
+        by how much a sample lies below zero, or above `SPIKE_FACTOR` times the sum of its two neighbours.
     """
     blocks = min(samples.size // BLOCK, block_sums.size)
-    adding, factor, totals = add_to.size == samples.size, repeat(scale), repeat(0.0)
+    adding, factor = add_to.size == samples.size, repeat(scale)
+    totals = largest = spikes = repeat(0.0)
     blocks_per_stream = blocks // (_STREAMS * WIDTH) * WIDTH
     for offset in range(0, blocks_per_stream, WIDTH):
         for stream in range(_STREAMS):
@@ -87,16 +102,31 @@ def sum_and_add(samples: Singles, scale: float, block_sums: Singles, add_to: Sin
                 prefetch(samples, (first + k) * BLOCK + SAMPLES_AHEAD)
                 if adding:
                     _add_small_samples(add_to, samples, first + k, factor)
+                if 0 < first + k < blocks - 1:
+                    spikes = larger(_spikes(samples, first + k), spikes)
             sums = _eight_block_sums(samples, first) * factor
             store(block_sums, first, sums)
-            totals = totals + size_of(sums)
+            totals, largest = totals + size_of(sums), larger(sums, largest)
     total = float(total_of(totals))
     for block in range(_STREAMS * blocks_per_stream, blocks):
         block_sums[block] = total_of(_add_halves(samples, block)) * np.float32(scale)
         total += abs(block_sums[block])
+        largest = larger(repeat(block_sums[block]), largest)
         if adding:
             _add_small_samples(add_to, samples, block, factor)
-    return total
+        if 0 < block < blocks - 1:
+            spikes = larger(_spikes(samples, block), spikes)
+    return total, float(largest_of(largest)), float(largest_of(spikes)) * scale
+
+
+@inlined_kernel
+def _spikes(samples: Singles, block: int) -> Vector:
+    """Return the larger spike of each two samples of a block that lie `WIDTH` apart."""
+    start = block * BLOCK
+    left, right = load(samples, start), load(samples, start + WIDTH)
+    above_left = left - (load(samples, start - 1) + load(samples, start + 1)) * SPIKE_FACTOR
+    above_right = right - (load(samples, start + WIDTH - 1) + load(samples, start + WIDTH + 1)) * SPIKE_FACTOR
+    return larger(larger(above_left, above_right), larger(repeat(0.0) - left, repeat(0.0) - right))
 
 
 @inlined_kernel

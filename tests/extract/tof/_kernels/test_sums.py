@@ -8,8 +8,11 @@ from hypothesis import strategies as st
 from ptrstream.extract.tof._kernels.sums import (
     BLOCK,
     LARGE_SAMPLE,
+    NO_SUM,
+    SPIKE_FACTOR,
     absolute_sum,
     sum_and_add,
+    sum_and_screen,
     sum_between,
     sum_blocks,
 )
@@ -64,3 +67,14 @@ def test_all_samples_are_added_but_large_ones_and_nan(seed, blocks):
     sum_and_add(samples, 0.5, sums, total)
     np.testing.assert_array_equal(total, expected)
     np.testing.assert_array_equal(sums, 0.5 * samples.reshape(blocks, BLOCK).sum(axis=1))
+
+
+@given(SEEDS, st.integers(3, 80))
+def test_the_largest_block_and_the_largest_spike(seed, blocks):
+    samples = whole_numbers(seed, blocks * BLOCK)
+    samples.setflags(write=False)
+    inner = np.arange(BLOCK, samples.size - BLOCK)
+    above = samples[inner] - SPIKE_FACTOR * (samples[inner - 1] + samples[inner + 1])
+    _, largest, spike = sum_and_screen(samples, 0.5, np.empty(blocks, np.float32), NO_SUM)
+    assert largest == 0.5 * max(samples.reshape(blocks, BLOCK).sum(axis=1).max(), 0)
+    assert spike == 0.5 * max(above.max(), -samples[inner].min(), 0)
