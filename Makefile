@@ -54,6 +54,7 @@ bench: setup
 	$(BIN)/python -m tests.benchmarks.plume_day
 	$(BIN)/python -m tests.benchmarks.survey_campaign
 	$(BIN)/python -m tests.benchmarks.survey_orbitrap
+	$(BIN)/python -m tests.benchmarks.survey_confidence
 	$(BIN)/python -m tests.benchmarks.finalize_day
 	$(BIN)/python -m tests.benchmarks.export_memory 10000
 	$(BIN)/python -m tests.benchmarks.calibrated_day

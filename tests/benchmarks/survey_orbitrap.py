@@ -5,8 +5,10 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 from ptrstream.cli import main as ptrstream
+from tests.benchmarks.survey_confidence import report
 from tests.support.surveyed import rows_of
 from tests.support.surveyed_orbitrap import IODIDE, NITRATE, ROOM_AIR, molecules, record, scenario, score
 
@@ -21,7 +23,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scans", type=int, default=120)
-    options, status = parser.parse_args(), 0
+    options, status, formulas = parser.parse_args(), 0, []
     for name, (source, endings, flags) in CAMPAIGNS.items():
         ions = source | molecules(300, endings, options.seed)
         scene = scenario(ions, spectra=options.scans, seed=options.seed)
@@ -36,6 +38,12 @@ def main():
             print(f"  {fault} {len(cases)}: {cases[:6]}")
         wrong = len(result.missed) + len(result.unnamed) + len(result.misnamed)
         status |= wrong > 0.05 * len(result.wanted) or len(result.false) > 0.01 * len(rows)
+        formulas += [
+            SimpleNamespace(ion=row["ion"], confidence=float(row["confidence"]), right=row["ion"] in ions)
+            for row in rows
+            if row["ion"] and not row["isotopologue_of"]
+        ]
+    report("All three campaigns", formulas)
     return status
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ptrstream.campaign.survey.surveyed_sum import SurveyedSum
 from ptrstream.chem.formula import parse_ion
 from ptrstream.chem.isotopes import isotopologues
 from ptrstream_sim.instrument import Instrument
@@ -24,6 +25,16 @@ def record(scene, folder, files=1):
     for number in range(files):
         write_file(folder / f"part{number}.h5", spectra(number * size))
     return counts
+
+
+def made_up(mz, area, error=1e-4):
+    """Return a calibrated sum that has peaks of these m/z and areas."""
+    mz, area = np.array(mz), np.array(area, float)
+    each, span = np.ones(mz.size), np.array([1, 500], np.float32)
+    noise = np.full(2, 10, np.float32)
+    return SurveyedSum(
+        mz, error * each, mz / 4000, area, np.sqrt(area), each < 0, span, noise, 1, 1, "CalFine", 3
+    )
 
 
 def rows_of(path, delimiter=","):

@@ -4,14 +4,16 @@ Peaks are taken by rising m/z, so that what lighter ions put under a peak is kno
 A peak that those isotopologues do not explain is compared with each candidate formula:
 
     score = density(mass error) * exp(-penalty of the formula) * exp(-cost of its isotope check)
-    confidence = best score / (sum of all scores + score of "none of them")
+    confidence = best score / (sum of all scores + score of an unknown ion)
 
-The constants are empirical.
+For TOF files, the score of an unknown ion comes from the peaks themselves (`unknown_ions`). The constants are
+empirical. They were set so that the confidence is the share of right formulas in simulation.
 """
 
+import functools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,11 +22,13 @@ import numpy as np
 from ptrstream.campaign.survey.isotope_check import IsotopeCheck, IsotopeVerdict, labelled_formula
 from ptrstream.campaign.survey.surveyed_sum import SurveyedSum
 from ptrstream.campaign.survey.unified import UnifiedPeak, rejoin
+from ptrstream.campaign.survey.unknown_ions import USUAL_UNKNOWN_SHARE, chance_score, unknown_shares
 from ptrstream.chem.candidates.limits import DEFAULT_LIMITS, FormulaLimits
 from ptrstream.chem.candidates.prior import SOURCE_NAMES
 from ptrstream.chem.candidates.search import Candidate, candidates
 from ptrstream.chem.formula import parse_ion
 from ptrstream.chem.isotopes import isotopologues
+from ptrstream.model import Floats
 
 MIN_LISTED_ABUNDANCE = 3e-4
 """The extractor recognises a listed isotopologue down to this abundance."""
@@ -42,25 +46,26 @@ _WEAK_SIGMAS = 6.0
 # The source's isotopologues are recognised below this m/z, within so many errors plus this distance.
 _MAX_SOURCE_MZ, _SOURCE_SIGMAS, _SOURCE_TOLERANCE_PPM = 58.0, 4.0, 20.0
 
-# A neighbour too close to separate pulls a peak aside by far more than its precision. So the mass error
-# has a second, wider Gaussian: for this share of the peaks, with this share of the width added.
-_PULLED_SHARE, _PULL_FWHM = 0.15, 0.08
+# A neighbour too close to separate pulls a peak aside by more than its precision. So the mass error is a sum
+# of Gaussians: (share of the peaks, share of the width that adds to their precision).
+_PULLS_TOF = ((0.63, 0.0), (0.25, 0.03), (0.12, 0.09))
+_PULLS_ORBITRAP = ((0.85, 0.0), (0.15, 0.08))
 _SEARCH_SIGMAS, _MAX_SEARCH_PPM = 3.5, 400.0
 # In a labelling experiment, another form of an ion that has been found is this much likelier than a new ion.
 _LABELLED_FORM_GAIN = 20.0
 _ISOTOPE_CHECKED_FORMULAS = 12
-# The score of "none of them", as a likelihood per ppm.
-_NONE_OF_THEM = 1e-4
-# For an Orbitrap it has doubled at this m/z, and gets this share of the best gain from an isotope check.
-_NONE_DOUBLES_AT_MZ, _NONE_ISOTOPE_GAIN_SHARE = 150.0, 0.3
-_MIN_SCORE = 0.1 * _NONE_OF_THEM
+# The score of an unknown ion in an Orbitrap, as a likelihood per ppm. It has doubled at this m/z.
+_ORBITRAP_UNKNOWN, _UNKNOWN_DOUBLES_AT_MZ = 1e-4, 150.0
+# An unknown ion gets this share of the best gain from an isotope check. In a TOF spectrum it has a limit.
+_SHARED_GAIN, _SHARED_GAIN_TOF, _MAX_SHARED_GAIN_TOF = 0.3, 0.5, 4.0
+_MIN_SCORE = 1e-5
+_REMAINDER_POWER = 1.5
 _MIN_CONFIDENCE = 0.4
 _RIVALS_SHOWN = 4
 
-# A doubtful peak is an artefact this many times as often as any other peak is an unknown ion. It is kept if
-# it is still this likely to lie at a formula.
-_ARTEFACT_ODDS, _MIN_EXACT_MATCH = 10.0, 0.8
-_EXACT_SIGMAS = 2.0
+# A doubtful peak is kept if the formulas that lie within so many errors, or that their isotopologues support,
+# have this many times the score of an unknown ion.
+_EXACT_SIGMAS, _ARTEFACT_ODDS = 2.0, 10.0
 # An artefact this close to a larger peak is a part of it.
 _CUT_FWHM = 1.2
 
@@ -73,6 +78,8 @@ _TOLERANCE_SHARE = 0.75
 _SQRT_2_PI = 2.5066
 
 _Atoms = tuple[tuple[str, int], ...]
+_Search = Callable[[float, float], list[Candidate]]
+"""Gives the formulas at an m/z, within a tolerance in ppm."""
 
 
 @dataclass(slots=True)
@@ -87,13 +94,17 @@ class AssignedPeak:
     """The share of the peak that is left without those isotopologues."""
     ion: str | None = None
     confidence: float = 0.0
-    exact_match: float = 0.0
-    """If the peak is doubtful: the probability that it is an ion at any formula's exact m/z."""
+    support: float = 0.0
+    """How many times likelier its m/z is for an ion among the candidates than by chance."""
+    is_exact_match: bool = False
+    """It lies so exactly at a likely formula that it is an ion even if it is doubtful."""
     parent: AssignedPeak | None = None
     """If the peak is an isotopologue: the ion that it belongs to. `tag` and `abundance` go with it."""
     tag: str = ""
     """Such as ``13C2``."""
     abundance: float = 1.0
+    over_expected: float = 0.0
+    """If the peak is an isotopologue: its area over what that parent should give."""
     isotopes: str = ""
     """The text of the column `isotope_check`."""
     rivals: str = ""
@@ -118,21 +129,32 @@ def assign_formulas(
     peaks: Sequence[UnifiedPeak], sums: Sequence[SurveyedSum], limits: FormulaLimits = DEFAULT_LIMITS
 ) -> list[AssignedPeak]:
     """Assign the `peaks`, which rise in m/z and come from `sums`. Artefacts are left out."""
-    assigned = _assign_all(peaks, sums, limits)
-    if not any(peak.doubtful for peak in peaks):
+    first = sums[0]
+    if not (peaks and any(one.calibration for one in sums)):
+        certain = _without_artefacts(peaks, [not peak.doubtful for peak in peaks])
+        return [AssignedPeak(peak, peak.mz, _precision_ppm(peak)) for peak in certain]
+    search = functools.cache(lambda mz, ppm: candidates(mz, ppm, first.polarity, limits))
+    assigned = _assign_all(peaks, sums, limits, search, np.full(len(peaks), USUAL_UNKNOWN_SHARE))
+    if not first.counted:
         return assigned
-    return _assign_all(
-        _without_artefacts(peaks, assigned, any(one.calibration for one in sums)), sums, limits
-    )
+    # The first round has shown which peaks are artefacts, and how many of the others lie at no formula.
+    is_ion = [not one.peak.doubtful or bool(one.parent) or one.is_exact_match for one in assigned]
+    peaks = _without_artefacts(peaks, is_ion)
+    own = [one for one in assigned if not (one.parent or one.peak.doubtful)]
+    mz, support = np.array([one.mz for one in own]), np.array([one.support for one in own])
+    shares = unknown_shares(np.array([peak.mz for peak in peaks]), mz, support) if peaks else np.zeros(0)
+    return _assign_all(peaks, sums, limits, search, shares)
 
 
 def _assign_all(
-    peaks: Sequence[UnifiedPeak], sums: Sequence[SurveyedSum], limits: FormulaLimits
+    peaks: Sequence[UnifiedPeak],
+    sums: Sequence[SurveyedSum],
+    limits: FormulaLimits,
+    search: _Search,
+    unknown_share: Floats,
 ) -> list[AssignedPeak]:
     polarity, counted = sums[0].polarity, sums[0].counted
     assignable = [AssignedPeak(peak, peak.mz, _precision_ppm(peak)) for peak in peaks]
-    if not any(one.calibration for one in sums):
-        return assignable
     check = IsotopeCheck(peaks, sums, limits.labels)
     all_mz = np.array([peak.mz for peak in peaks])
     under: list[list[_ExpectedIsotopologue]] = [[] for _ in peaks]
@@ -144,7 +166,18 @@ def _assign_all(
         ):
             assigned.append(one)
             continue
-        likeliest = _assign_formula(one, check, polarity, limits, found_unlabelled, counted)
+        scored = _score_formulas(
+            one, search, _PULLS_TOF if counted else _PULLS_ORBITRAP, limits, found_unlabelled
+        )
+        if counted:
+            chance = chance_score(one.mz, polarity, limits)
+            one.support = sum(score for score, _ in scored) / chance
+            # What is left beside an isotopologue may be only an error in the size of that.
+            unknown_score = chance * unknown_share[k] / (1.0 - unknown_share[k]) / one.share**_REMAINDER_POWER
+        else:
+            # There are more formulas beyond the limits higher up.
+            unknown_score = _ORBITRAP_UNKNOWN * (1.0 + (one.mz / _UNKNOWN_DOUBLES_AT_MZ) ** 2)
+        likeliest = _assign_formula(one, scored, check, unknown_score, counted)
         if limits.labels and one.ion:
             found_unlabelled.add(_unlabelled(one.ion))
         assigned.append(one)
@@ -185,18 +218,9 @@ def _unlabelled(ion: str) -> _Atoms:
     return tuple(sorted(atoms.items()))
 
 
-def _without_artefacts(
-    peaks: Sequence[UnifiedPeak], assigned: Sequence[AssignedPeak], calibrated: bool
-) -> list[UnifiedPeak]:
-    """Leave out each doubtful peak that is no isotopologue, and lies at no formula.
-
-    One that was cut from the flank of a larger peak is given back to it.
-    """
-    kept = {
-        k: peak
-        for k, (peak, one) in enumerate(zip(peaks, assigned, strict=True))
-        if not peak.doubtful or (calibrated and (one.parent or one.exact_match > _MIN_EXACT_MATCH))
-    }
+def _without_artefacts(peaks: Sequence[UnifiedPeak], is_ion: Sequence[bool]) -> list[UnifiedPeak]:
+    """Keep the peaks that are ions. An artefact that was cut from a larger peak is given back to it."""
+    kept = {k: peak for k, peak in enumerate(peaks) if is_ion[k]}
     for k, peak in enumerate(peaks):
         beside = [j for j in (k - 1, k + 1) if j in kept and peaks[j].area.sum() > peak.area.sum()]
         whole = min(beside, key=lambda j: abs(peaks[j].mz - peak.mz), default=None)
@@ -236,6 +260,8 @@ def _assign_isotopologue(one: AssignedPeak, lines: Sequence[_ExpectedIsotopologu
     # A large parent reads low, so its isotopologues seem too large.
     if explained or (in_place and (area < _MAX_AREA_RATIO * expected or parent_saturated)):
         one.parent, one.abundance = main.parent, main.abundance
+        of_parent = sum(size for line, size in zip(lines, amounts, strict=True) if line.parent is main.parent)
+        one.over_expected = area / of_parent
         formula, one.tag = labelled_formula(main.parent_formula, main.mz) or (None, "isotope")
         if main.parent.ion:
             one.ion, one.confidence = formula, main.parent.confidence
@@ -270,50 +296,62 @@ def _assign_source_isotopologue(one: AssignedPeak, polarity: int) -> bool:
     return False
 
 
-def _assign_formula(
+def _score_formulas(
     one: AssignedPeak,
-    check: IsotopeCheck,
-    polarity: int,
+    search: _Search,
+    pulls: Sequence[tuple[float, float]],
     limits: FormulaLimits,
     found_unlabelled: set[_Atoms],
-    counted: bool,
-) -> str | None:
-    """Return the likeliest formula, if any. The peak gets it only if it stands out from its rivals."""
+) -> list[tuple[float, Candidate]]:
+    """Return each formula near the peak with its score before the isotope check, the best first."""
     peak, precision_ppm = one.peak, one.precision_ppm
     fwhm_ppm = 1e6 * peak.fwhm / peak.mz
-    pulled_ppm = math.hypot(precision_ppm, _PULL_FWHM * fwhm_ppm)
+    parts = [(share, math.hypot(precision_ppm, pull * fwhm_ppm)) for share, pull in pulls]
 
     def density(error_ppm: float) -> float:
-        parts = ((1.0 - _PULLED_SHARE, precision_ppm), (_PULLED_SHARE, pulled_ppm))
         return sum(share * math.exp(-0.5 * (error_ppm / sd) ** 2) / (_SQRT_2_PI * sd) for share, sd in parts)
 
-    formulas = candidates(one.mz, min(_SEARCH_SIGMAS * pulled_ppm, _MAX_SEARCH_PPM), polarity, limits)
+    formulas = search(one.mz, min(_SEARCH_SIGMAS * parts[-1][1], _MAX_SEARCH_PPM))
     if limits.labels:
         gain = math.log(_LABELLED_FORM_GAIN)
         formulas = [
             f._replace(penalty=f.penalty - gain * (_unlabelled(f.ion) in found_unlabelled)) for f in formulas
         ]
-    scored = sorted(((density(f.error_ppm) * math.exp(-f.penalty), f) for f in formulas), reverse=True)
-    ranked = []
+    return sorted(((density(f.error_ppm) * math.exp(-f.penalty), f) for f in formulas), reverse=True)
+
+
+def _assign_formula(
+    one: AssignedPeak,
+    scored: Sequence[tuple[float, Candidate]],
+    check: IsotopeCheck,
+    unknown_score: float,
+    counted: bool,
+) -> str | None:
+    """Return the likeliest formula, if any. The peak gets it only if it stands out from its rivals."""
+    peak, ranked = one.peak, []
     for score, formula in scored[:_ISOTOPE_CHECKED_FORMULAS]:
         verdict = check(formula.ion, peak, one.share)
         ranked.append(_RankedFormula(score * math.exp(-verdict.cost), score, formula, verdict))
     ranked.sort(reverse=True)
-    other_score = sum(score for score, _ in scored[_ISOTOPE_CHECKED_FORMULAS:]) + _NONE_OF_THEM
-    if not counted:
-        # A formula beyond the limits could have the same isotopes, and there are more of them higher up.
-        other_score += _NONE_OF_THEM * (peak.mz / _NONE_DOUBLES_AT_MZ) ** 2
-        isotope_gain = max((math.exp(-row.verdict.cost) for row in ranked), default=0.0)
-        other_score *= max(_NONE_ISOTOPE_GAIN_SHARE * isotope_gain, 1.0)
+    # An unknown ion may have the same isotopologues. In a TOF spectrum, that is likely only for its 13C.
+    gain = max((math.exp(-row.verdict.cost) for row in ranked), default=0.0)
+    shared_gain = min(_SHARED_GAIN_TOF * gain, _MAX_SHARED_GAIN_TOF) if counted else _SHARED_GAIN * gain
+    unchecked = sum(score for score, _ in scored[_ISOTOPE_CHECKED_FORMULAS:])
+    other_score = (unchecked + unknown_score) * max(shared_gain, 1.0)
 
-    exact = sum(row.score for row in ranked if abs(row.candidate.error_ppm) < _EXACT_SIGMAS * precision_ppm)
-    one.exact_match = exact / (exact + _ARTEFACT_ODDS * _NONE_OF_THEM)
+    exact = sum(
+        max(row.score, row.score_without_isotopes)
+        for row in ranked
+        if not row.verdict.dismissed
+        and (abs(row.candidate.error_ppm) < _EXACT_SIGMAS * one.precision_ppm or row.verdict.cost < 0.0)
+    )
+    one.is_exact_match = exact > _ARTEFACT_ODDS * unknown_score
     best = ranked[0] if ranked and ranked[0].score > _MIN_SCORE else None
     if best:
         one.confidence = best.score / (other_score + sum(row.score for row in ranked))
         if one.confidence >= _MIN_CONFIDENCE:
             one.ion, one.isotopes = best.candidate.ion, best.verdict.text
-    decimals = 1 if fwhm_ppm < 50.0 else 0
+    decimals = 1 if 1e6 * peak.fwhm / peak.mz < 50.0 else 0
     rivals = [
         f"{row.candidate.ion} ({row.candidate.error_ppm:+.{decimals}f} ppm): {_why_it_lost(row, best, one)}"
         for row in sorted(ranked, key=lambda row: -max(row.score, row.score_without_isotopes))

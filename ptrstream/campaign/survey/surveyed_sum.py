@@ -1,12 +1,16 @@
 """The peaks of one sum spectrum, in terms that hold for any kind of analyser."""
 
 import io
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ptrstream.model import Floats, Mask, Singles
+
+MIN_SHARP_SIGMAS = 4.5
+"""A peak with less `sharp_sigmas` is doubtful."""
 
 
 class SurveyedSum(NamedTuple):
@@ -31,8 +35,11 @@ class SurveyedSum(NamedTuple):
     """The error of the axis, which adds to `mz_err`: one value for all peaks, or one for each."""
     counted: bool = True
     """False for an Orbitrap, whose areas are not ions but heights times seconds."""
-    doubtful: bool | Mask = False
-    """Whether a peak may be only an artefact of a larger one: one value for all peaks, or one for each."""
+    sharp_sigmas: float | Floats = math.inf
+    """How significantly a peak stands out from a smooth hump or tail: for all peaks, or for each.
+
+    It is infinite if the peak can be no artefact of a larger one, and 0 if even a sharp peak may be that.
+    """
     distorted: bool | Mask = False
     """Whether the detector has changed a peak's shape, so that its area is uncertain too."""
 

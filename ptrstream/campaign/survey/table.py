@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ptrstream.campaign.survey.attribution import MIN_LISTED_ABUNDANCE, AssignedPeak
+from ptrstream.campaign.survey.naming import proven_names, usual_compound
 from ptrstream.campaign.survey.user_list import UserList
 from ptrstream.chem.candidates.prior import SOURCE_NAMES
-from ptrstream.chem.compounds import built_in_peaks
 from ptrstream.chem.formula import parse_ion
 from ptrstream.formats.output.result_csv import text_cell
 from ptrstream.formats.peak_lists.header import columns_of
@@ -21,7 +21,7 @@ _IDENTITY_COLUMNS = ("name", "ion", "mz")
 _COLUMNS = (
     *_IDENTITY_COLUMNS,
     *("measured_mz", "precision_ppm", "error_ppm", "confidence", "isotopologue_of"),
-    *("mean_cps", "sigmas", "seen_in", "isotope_check", "rivals"),
+    *("mean_cps", "sigmas", "seen_in", "isotope_check", "rivals", "usually"),
 )
 # A peak this close to a row of the user's is that row. An m/z with two decimals may be off by its rounding.
 _SAME_ROW_FWHM, _ROUNDING_MZ = 0.45, 0.005
@@ -56,7 +56,7 @@ def format_peak_list(
             cells = _cells(one, names, seconds, user.decimal_mark)
             if user.peaks[row].ion != one.ion:
                 # These cells are about another formula than the user's.
-                cells |= dict.fromkeys(("error_ppm", "confidence", "isotope_check"), "")
+                cells |= dict.fromkeys(("error_ppm", "confidence", "isotope_check", "usually"), "")
                 choice = f"{one.ion}: the survey's choice" if one.ion else ""
                 cells["rivals"] = " / ".join(filter(None, (choice, one.rivals)))
             for column, cell in cells.items():
@@ -130,7 +130,7 @@ def _choose_names(
     assigned: Sequence[AssignedPeak], user_rows: dict[int, int], user: UserList
 ) -> dict[int, str]:
     """Return a name for each peak and each parent, which no other row or cell has."""
-    common = {peak.ion: peak.name for peak in built_in_peaks()} | SOURCE_NAMES
+    common = proven_names(assigned)
     taken = {peak.name.casefold() for peak in user.peaks.values()}
     taken |= {cell.casefold() for row in user.rows for cell in row}
     names: dict[int, str] = {}
@@ -171,6 +171,7 @@ def _cells(one: AssignedPeak, names: dict[int, str], seconds: float, decimal_mar
         "isotopologue_of": names[id(one.parent)] if one.parent else "",
         "isotope_check": "saturated" if peak.saturated else one.isotopes,
         "rivals": one.rivals,
+        "usually": usual_compound(one.ion),
     }
 
 

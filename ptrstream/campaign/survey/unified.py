@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from ptrstream.campaign.survey.surveyed_sum import SurveyedSum
+from ptrstream.campaign.survey.surveyed_sum import MIN_SHARP_SIGMAS, SurveyedSum
 from ptrstream.extract.tof.peaks.width import weighted_median
 from ptrstream.model import Floats, Ints
 
@@ -49,7 +49,7 @@ class UnifiedPeak(NamedTuple):
     """In each of those sums, as is `area_err`."""
     area_err: Floats
     doubtful: bool = False
-    """In every sum that has it, it may be only an artefact of a larger peak."""
+    """It may be only an artefact of a larger peak."""
     distorted: bool = False
     """In some sum, the detector has changed its shape."""
 
@@ -59,7 +59,7 @@ def unify(sums: Sequence[SurveyedSum]) -> list[UnifiedPeak]:
     group = np.concatenate(_match_peaks(sums))
     source = np.repeat(np.arange(len(sums)), [one.mz.size for one in sums])
     axis_ppm = np.concatenate([np.broadcast_to(one.axis_ppm, one.mz.shape) for one in sums])
-    doubtful = np.concatenate([np.broadcast_to(one.doubtful, one.mz.shape) for one in sums])
+    sharp_sigmas = np.concatenate([np.broadcast_to(one.sharp_sigmas, one.mz.shape) for one in sums])
     distorted = np.concatenate([np.broadcast_to(one.distorted, one.mz.shape) for one in sums])
     columns = zip(*((s.mz, s.mz_err, s.fwhm, s.area, s.area_err, s.saturated) for s in sums), strict=True)
     mz, mz_err, fwhm, area, area_err, saturated = map(np.concatenate, columns)
@@ -82,7 +82,7 @@ def unify(sums: Sequence[SurveyedSum]) -> list[UnifiedPeak]:
                 sums=seen_in,
                 area=np.bincount(index, area[rows]).astype(np.float64),
                 area_err=np.sqrt(np.bincount(index, area_err[rows] ** 2)),
-                doubtful=bool(doubtful[rows].all()),
+                doubtful=bool(np.linalg.norm(sharp_sigmas[rows]) < MIN_SHARP_SIGMAS),
                 distorted=bool(distorted[rows].any()),
             )
         )

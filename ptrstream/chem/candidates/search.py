@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from ptrstream.chem.candidates.prior import (
 )
 from ptrstream.chem.elements import ELECTRON_MASS, isotope_shift, isotopes_of
 from ptrstream.chem.formula import IonFormula, parse_ion
-from ptrstream.model import ConfigError, Floats, Ints
+from ptrstream.model import ConfigError, Floats, Ints, Mask
 
 _MOST_SKELETONS = 6_000_000
 _LARGEST_PENALTY = 14.0
@@ -29,6 +30,12 @@ _HIGHEST_MZ = 2_000.0
 _LARGEST_TOLERANCE_MZ = 0.45
 # The tolerance counts as this many standard deviations of the mass error.
 _TOLERANCE_SIGMAS = 3.0
+# Organic ions lie at about this multiple of their nominal mass.
+_MZ_PER_NOMINAL_MASS = 1.0005
+# Above this mass, formulas are many and their total weight changes slowly. So it is summed only in steps.
+_SMOOTH_FROM_MASS, _SMOOTH_STEP = 192, 32
+# However common a listed ion is, it explains only one peak. So it adds at most this much to a total weight.
+_MAX_LISTED_WEIGHT = 2.0
 _DEFAULT_RANGES = {symbol: (least, most) for symbol, least, most in DEFAULT_LIMITS.elements}
 
 
@@ -45,6 +52,16 @@ class Candidate(NamedTuple):
     """Minus the logarithm of how likely such an ion is, before any mass is measured."""
 
 
+class _Formulas(NamedTuple):
+    """Formulas as arrays, each with one row for each formula."""
+
+    counts: dict[str, Ints]
+    labelled: Ints
+    """(formulas, labels) how many atoms carry each label."""
+    radical: Mask
+    penalty: Floats
+
+
 def candidates(
     mz: float, tolerance_ppm: float, polarity: int = 1, limits: FormulaLimits = DEFAULT_LIMITS
 ) -> list[Candidate]:
@@ -53,7 +70,7 @@ def candidates(
         return []
     tolerance_mz = min(mz * tolerance_ppm * 1e-6, _LARGEST_TOLERANCE_MZ)
     found: dict[str, Candidate] = {}
-    for adduct in (None, *(ion for ion in map(parse_ion, limits.adducts) if ion.charge * polarity > 0)):
+    for adduct in _adducts(polarity, limits):
         for ion, radical, penalty in _by_valence(mz, tolerance_mz, polarity, limits, adduct):
             if ion.text not in found or penalty < found[ion.text].penalty:
                 found[ion.text] = Candidate(ion.text, ion.mz, 1e6 * (mz / ion.mz - 1), radical, penalty)
@@ -62,6 +79,35 @@ def candidates(
             found[ion.text] = Candidate(ion.text, ion.mz, 1e6 * (mz / ion.mz - 1), radical, penalty)
     weight = 0.5 * _TOLERANCE_SIGMAS**2
     return sorted(found.values(), key=lambda one: one.penalty + weight * (one.error_ppm / tolerance_ppm) ** 2)
+
+
+def total_weight(nominal_mass: int, polarity: int, limits: FormulaLimits) -> float:
+    """Return the sum of ``exp(-penalty)`` over all unlabelled ions of a nominal mass."""
+    limits = replace(limits, labels=())
+    listed = (
+        min(math.exp(-penalty), _MAX_LISTED_WEIGHT)
+        for ion, _, penalty in _from_lists(polarity, limits)
+        if abs(ion.mz - nominal_mass) < _LARGEST_TOLERANCE_MZ
+    )
+    if nominal_mass > _SMOOTH_FROM_MASS:
+        nominal_mass = nominal_mass // _SMOOTH_STEP * _SMOOTH_STEP + _SMOOTH_STEP // 2 + nominal_mass % 2
+    return sum(listed) + _weight_by_valence(nominal_mass, polarity, limits)
+
+
+@lru_cache(maxsize=4_096)
+def _weight_by_valence(nominal_mass: int, polarity: int, limits: FormulaLimits) -> float:
+    if not 0 < nominal_mass < _HIGHEST_MZ:
+        return 0.0
+    mz = nominal_mass * _MZ_PER_NOMINAL_MASS
+    return sum(
+        float(np.exp(-_formulas(mz, _LARGEST_TOLERANCE_MZ, polarity, limits, adduct).penalty).sum())
+        for adduct in _adducts(polarity, limits)
+    )
+
+
+def _adducts(polarity: int, limits: FormulaLimits) -> list[IonFormula | None]:
+    """Return None, for the bare ion, and the adducts of this polarity."""
+    return [None, *(ion for ion in map(parse_ion, limits.adducts) if ion.charge * polarity > 0)]
 
 
 def check_size(limits: FormulaLimits) -> None:
@@ -80,6 +126,16 @@ def _by_valence(
     mz: float, tolerance_mz: float, polarity: int, limits: FormulaLimits, adduct: IonFormula | None
 ) -> Iterator[tuple[IonFormula, bool, float]]:
     """Yield (ion, is a radical, penalty) for the formulas that obey the valences, bare or with `adduct`."""
+    counts, labelled, radical, penalty = _formulas(mz, tolerance_mz, polarity, limits, adduct)
+    for k in range(penalty.size):
+        atoms = Counter({(symbol, 0): int(column[k]) for symbol, column in counts.items()})
+        atoms.update({(symbol, number): n for symbol, number, n in (adduct.atoms if adduct else ())})
+        yield _make_ion(atoms, limits, labelled[k], polarity), bool(radical[k]), float(penalty[k])
+
+
+def _formulas(
+    mz: float, tolerance_mz: float, polarity: int, limits: FormulaLimits, adduct: IonFormula | None
+) -> _Formulas:
     heaviest = 2 ** max(math.ceil(math.log2(mz + 1.0)), 8)
     symbols, skeletons, masses = _skeletons(limits.elements, _adduct_halogens(limits), heaviest)
     least, most = next(((low, high) for symbol, low, high in limits.elements if symbol == "H"), (0, 0))
@@ -100,10 +156,9 @@ def _by_valence(
     for (symbol, _), labelled in zip(limits.labels, label_counts[choice].T, strict=True):
         penalty += label_penalty(labelled, counts.get(symbol, np.zeros_like(labelled)))
     allowed = _dbe_in_range(dbe, 0 if adduct else polarity, limits) & (penalty < _LARGEST_PENALTY)
-    for k in np.flatnonzero(allowed & (limits.radicals | ~radical)).tolist():
-        atoms = Counter({(symbol, 0): int(column[k]) for symbol, column in counts.items()})
-        atoms.update({(symbol, number): n for symbol, number, n in (adduct.atoms if adduct else ())})
-        yield _make_ion(atoms, limits, label_counts[choice[k]], polarity), bool(radical[k]), float(penalty[k])
+    kept = np.flatnonzero(allowed & (limits.radicals | ~radical))
+    counts = {symbol: column[kept] for symbol, column in counts.items()}
+    return _Formulas(counts, label_counts[choice[kept]], radical[kept], penalty[kept])
 
 
 @lru_cache(maxsize=16)

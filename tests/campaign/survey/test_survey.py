@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from ptrstream.campaign.survey.attribution import assign_formulas
-from ptrstream.campaign.survey.surveyed_sum import SurveyedSum
 from ptrstream.campaign.survey.tof.axis import AxisCalibrator
 from ptrstream.campaign.survey.tof.file import survey_spectra
 from ptrstream.campaign.survey.unified import unify
@@ -16,7 +15,7 @@ from ptrstream.formats.peak_lists.read import read_peak_list
 from ptrstream.model import MassAxis
 from ptrstream_sim.instrument import Instrument
 from tests.support.simulated import AIR, run, scenario
-from tests.support.surveyed import record, rows_of, score
+from tests.support.surveyed import made_up, record, rows_of, score
 
 EXTRA = [
     {"ion": "C2H7S+", "cps": 4000},
@@ -76,6 +75,8 @@ def test_the_list_names_every_ion_and_nothing_else(air):
     assert score(scene, counts, rows).false == []
     assert all(abs(float(row["error_ppm"])) < 4 * float(row["precision_ppm"]) for row in own.values())
     assert own["C3H7O+"]["name"] == "acetone"
+    # Its 13C is hidden under the 18O of acetone, so only its mass speaks for it.
+    assert (own["C2H6NO+"]["name"], own["C2H6NO+"]["usually"]) == ("C2H6NO+", "acetamide")
     assert own["C8H9O2+"]["seen_in"] == "1"
     marked = {row["ion"]: row["isotopologue_of"] for row in rows}
     assert marked["C4[13C]H9+"] == "isoprene"
@@ -87,7 +88,7 @@ def test_the_engine_counts_each_isotopologue_once_with_that_list(air):
     scene, _, folder = air
     result = run(scene, peaks=read_peak_list(folder / "list.csv"))
     late = slice(4, None)
-    assert result.column("acetamide")[late].mean() == pytest.approx(400, rel=0.1)
+    assert result.column("C2H6NO+")[late].mean() == pytest.approx(400, rel=0.1)
     # Five carbons at 1.08% each.
     assert result.column("isoprene_13C")[late].mean() == pytest.approx(3000 * 0.054, rel=0.08)
     assert result.bias("isoprene", rows=late) == pytest.approx(0, abs=0.02)
@@ -161,15 +162,6 @@ def test_an_axis_that_swaps_oxygen_for_methane_loses():
     assert best.axis.mz(true.index(mz)) == pytest.approx(mz, rel=2e-6)
 
 
-def made_up(mz, area, error=1e-4):
-    mz, area = np.array(mz), np.array(area, float)
-    each, span = np.ones(mz.size), np.array([1, 500], np.float32)
-    noise = np.full(2, 10, np.float32)
-    return SurveyedSum(
-        mz, error * each, mz / 4000, area, np.sqrt(area), each < 0, span, noise, 1, 1, "CalFine", 3
-    )
-
-
 def test_a_rival_is_dismissed_for_its_missing_isotopologue():
     # Chlorobenzene would put a third as much at m/z 115.
     sums = [made_up([parse_ion("C6H6Cl+").mz], [1e5], 2e-3)]
@@ -198,6 +190,18 @@ def test_the_real_breath_file(real_data, tmp_path):
     # The hump before acetone, and its tail.
     assert [name for name, row in rows.items() if 58.5 < float(row["mz"]) < 59.5] == ["acetone"]
     assert len(read_peak_list(tmp_path / "list.csv")) == len(rows)
+
+
+def test_the_humps_of_a_real_culture_file_get_no_rows(real_data, tmp_path):
+    assert survey(real_data / "ionicon-culture-2.h5", "--out", tmp_path / "list.csv") == 0
+    rows = rows_of(tmp_path / "list.csv")
+
+    def between(low, high):
+        return [row["name"] for row in rows if low < float(row["measured_mz"]) < high]
+
+    assert between(58.5, 59.5) == ["acetone"]
+    # The humps before C3H6O+ and C3H7O2+.
+    assert between(57.5, 58.035) == between(74.5, 75.01) == []
 
 
 def test_real_files_that_give_little(real_data, tmp_path, capsys):

@@ -35,8 +35,6 @@ _DOUBTFUL_SHARES, _DOUBTFUL_SHARES_IF_INTENSE = np.array([0.15, 0.05, 0.005]), n
 # A suspect is fitted again above a free parabola that reaches this far. It is an artefact if it loses more
 # than this share of its area by that.
 _PARABOLA_REACH_FWHM, _MAX_LOST_SHARE = 2.0, 0.5
-# It is doubtful if it keeps less than this significance.
-_SHARP_SIGMAS = 4.5
 # Other peaks within so many times that reach get a free area too.
 _NEIGHBOUR_REACHES = 2.0
 
@@ -46,28 +44,31 @@ _MIN_PARTS, _MAX_PARENTS = 8, 3
 _SAME_LEVEL = 0.1
 # An artefact follows its parent to within this share of all counts at its place.
 _FOLLOWING_ERROR = 0.15
+# An undershoot may hide those counts, so the error is at least this share of the parent.
+_LEAST_SHARE = 1e-5
 # The chi-squared of an ion exceeds the degrees of freedom by so many of its standard deviations.
 _INDEPENDENT_SIGMAS = 6.0
 
-# An echo is sought up to this far after its parent, and after so many of the largest peaks.
-_ECHO_REACH_MZ, _ECHO_PARENTS, _MAX_ECHO_SHARE = 3.0, 5, 0.08
-# Its delay is the same within this distance, and its share within this factor.
-_ECHO_DELAY_FWHM, _ECHO_SHARE_FACTOR = 0.3, 4.0
-# So many of the largest peaks must all have it. Beyond `_REACH_MZ` lie other ions, so more are needed.
-_NEAR_WITNESSES, _FAR_WITNESSES = 2, 3
-# After any other peak, what lies at that delay is the echo if its share is under this many times the
-# share after the weakest of those.
-_SAME_ECHO_FACTOR = 1.5
+# An echo is sought up to this far after its parent, and up to this share of it.
+_ECHO_REACH_MZ, _MAX_ECHO_SHARE = 3.0, 0.08
+# Its delay is the same after each parent, within these distances. So is its share, within this factor.
+_ECHO_DELAY_FWHM, _SATURATED_DELAY_FWHM, _SAME_ECHO_FACTOR = 0.3, 1.2, 1.4
+# It is sought after so many of the largest peaks, and so many of them must have it.
+_WITNESSES, _ENOUGH_WITNESSES = 10, 4
+# An amplifier rings only after the very largest peaks, and more after a larger one. So for an echo within
+# `_REACH_MZ` the two largest are enough, and their shares may differ by this factor.
+_RINGING_FACTOR = 4.0
 
 
 class PeakVerdicts(NamedTuple):
     """What the peaks of a fit are taken to be. Both are (peaks,)."""
 
     artefact: Mask
-    doubtful: Mask
+    sharp_sigmas: Floats
+    """As in `SurveyedSum`."""
 
 
-def judge_peaks(
+def find_artefacts(
     fit: SpectrumFit, axis: MassAxis, saturated: Mask, part_counts: Floats, part_seconds: Floats
 ) -> PeakVerdicts:
     """Find the peaks that are, or may be, only the artefacts of larger ones.
@@ -85,7 +86,8 @@ def judge_peaks(
     highest_rate = (traces / np.maximum(part_seconds, 1e-9)[:, None]).max(axis=0)
     intense = saturated | fit.narrowed | (highest_rate > _INTENSE_COUNTS_PER_S)
     echo_of = _find_echoes(fit, mz, size, saturated)
-    verdicts = PeakVerdicts(*np.zeros((2, mz.size), np.bool_))
+    saturated_range = np.cumsum(~fit.saturated)[np.searchsorted(fit.bin_edges[1:-1], fit.centre)]
+    verdicts = PeakVerdicts(np.zeros(mz.size, np.bool_), np.full(mz.size, np.inf))
     for k in range(mz.size):
         near = np.arange(*np.searchsorted(mz, (mz[k] - _REACH_MZ, mz[k] + _REACH_MZ)))
         share = size[k] / size[near]
@@ -94,14 +96,18 @@ def judge_peaks(
         parents = near[too_small | (share < _MAX_SHARE)]
         if echo_of[k] >= 0:
             parents = np.union1d(parents, echo_of[k : k + 1])
-        if saturated[k] or not parents.size:
+        # A saturated range has no shape left that could show a second peak.
+        in_one_range = near[saturated[k] & (saturated_range[near] == saturated_range[k]) & (share < 1.0)]
+        parents = in_one_range if saturated[k] else parents
+        if not parents.size:
             continue
         parents = parents[np.argsort(-size[parents])[:_MAX_PARENTS]]
-        if _is_independent(traces[:, k], trace_err[:, k], traces[:, parents]):
+        error = np.hypot(trace_err[:, k], _LEAST_SHARE * traces[:, parents[0]])
+        if _is_independent(traces[:, k], error, traces[:, parents]):
             continue
         area, area_err = _area_above_parabola(fit, k)
-        verdicts.artefact[k] = echo_of[k] >= 0 or area < (1.0 - _MAX_LOST_SHARE) * fit.area[k]
-        verdicts.doubtful[k] = too_small.any() or area < _SHARP_SIGMAS * area_err
+        verdicts.artefact[k] = saturated[k] or echo_of[k] >= 0 or area < (1.0 - _MAX_LOST_SHARE) * fit.area[k]
+        verdicts.sharp_sigmas[k] = 0.0 if too_small.any() else area / area_err
     return verdicts
 
 
@@ -134,7 +140,10 @@ def _area_above_parabola(fit: SpectrumFit, peak: int) -> tuple[float, float]:
     neighbours = np.flatnonzero(np.abs(fit.centre - fit.centre[peak]) < _NEIGHBOUR_REACHES * reach)
     own, root_weight = int(np.searchsorted(neighbours, peak)), np.sqrt(fit.weight[bins])
     parabola = np.vander((fit.bin_middle[bins] - fit.centre[peak]) / reach, 3) * fit.bin_samples[bins, None]
-    design = np.column_stack([*(fit.profile(k, bins) for k in neighbours), parabola]) * root_weight[:, None]
+    design = (
+        np.column_stack([*(fit.profile(k, bins) for k in neighbours.tolist()), parabola])
+        * root_weight[:, None]
+    )
     scale = 1.0 / (np.linalg.norm(design, axis=0) + 1e-30)
     design *= scale
     covariance = np.linalg.inv(design.T @ design + 1e-9 * np.eye(scale.size))
@@ -144,32 +153,31 @@ def _area_above_parabola(fit: SpectrumFit, peak: int) -> tuple[float, float]:
 
 def _find_echoes(fit: SpectrumFit, mz: Floats, size: Floats, saturated: Mask) -> Ints:
     """Return for each peak the one that it is an echo of, or -1."""
-    centre, fwhm, echo_of = fit.centre, fit.fwhm(fit.centre), np.full(mz.size, -1)
+    centre, echo_of = fit.centre, np.full(mz.size, -1)
+    # Neither the place nor the size of a saturated peak is known well.
+    tolerance = np.where(saturated, _SATURATED_DELAY_FWHM, _ECHO_DELAY_FWHM) * fit.fwhm(centre)
     # The parts of one distorted peak are no witnesses for each other.
     largest: list[int] = []
-    for k in np.argsort(-size).tolist():
-        if len(largest) < _ECHO_PARENTS and all(abs(mz[k] - mz[other]) > _REACH_MZ for other in largest):
+    for k in np.argsort(-size * ~saturated).tolist():
+        if len(largest) < _WITNESSES and all(abs(mz[k] - mz[other]) > _REACH_MZ for other in largest):
             largest.append(k)
-    # The very largest may lack an echo that can be seen, as its range is often saturated or cut out.
-    for first, parent in enumerate(largest[:2]):
-        after = (
-            (mz > mz[parent]) & (mz < mz[parent] + _ECHO_REACH_MZ) & (size < _MAX_ECHO_SHARE * size[parent])
-        )
-        for echo in np.flatnonzero(after):
+    for parent in largest:
+        after = (mz > mz[parent]) & (mz < mz[parent] + _ECHO_REACH_MZ)
+        for echo in np.flatnonzero(after & (size < _MAX_ECHO_SHARE * size[parent])):
             delay = centre[echo] - centre[parent]
             # (peaks,) the peak that lies nearest to that delay after each peak.
             follower = np.rint(np.interp(centre + delay, centre, np.arange(mz.size))).astype(np.int64)
-            in_place = np.abs(centre[follower] - centre - delay) < _ECHO_DELAY_FWHM * fwhm
             share = size[follower] / size
-            in_place &= share < _MAX_ECHO_SHARE
-            measured = [k for k in largest[first:] if in_place[k] and not saturated[k]]
-            usual = share[measured[0] if measured else parent]
-            alike = saturated | (np.abs(np.log(share / usual)) < math.log(_ECHO_SHARE_FACTOR))
-            needed = _NEAR_WITNESSES if mz[echo] - mz[parent] < _REACH_MZ else _FAR_WITNESSES
-            witnesses = largest[first : first + needed + first]
-            if (in_place & alike)[witnesses].sum() == needed + first:
-                is_echo = saturated | (share < _SAME_ECHO_FACTOR * share[witnesses[-1]])
-                is_echo[witnesses] = True
-                parents = np.flatnonzero(in_place & is_echo)
-                echo_of[follower[parents]] = parents
+            in_place = (np.abs(centre[follower] - centre - delay) < tolerance) & (share < _MAX_ECHO_SHARE)
+            factor = np.where(in_place, np.maximum(share / share[parent], share[parent] / share), np.inf)
+            witnesses = [k for k in largest if factor[k] < _SAME_ECHO_FACTOR]
+            if len(witnesses) < _ENOUGH_WITNESSES:
+                witnesses = largest[:2]
+                is_near = mz[echo] - mz[parent] < _REACH_MZ
+                if not (is_near and witnesses[1:] == [parent] and factor[largest[0]] < _RINGING_FACTOR):
+                    continue
+            is_echo = saturated | (share < _SAME_ECHO_FACTOR * share[parent])
+            is_echo[witnesses] = True
+            parents = np.flatnonzero(in_place & is_echo)
+            echo_of[follower[parents]] = parents
     return echo_of

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream.campaign.survey.surveyed_sum import SurveyedSum
+from ptrstream.campaign.survey.surveyed_sum import MIN_SHARP_SIGMAS, SurveyedSum
 from ptrstream.campaign.survey.tof.aligned_sum import AlignedSum, aligned_sums
-from ptrstream.campaign.survey.tof.artefacts import judge_peaks
+from ptrstream.campaign.survey.tof.artefacts import find_artefacts
 from ptrstream.campaign.survey.tof.axis import AxisCalibrator
+from ptrstream.campaign.survey.tof.axis_error import correct_axis
 from ptrstream.campaign.survey.tof.peak_search import fit_peaks
 from ptrstream.config import Config
 from ptrstream.model import MassAxis, Peak, Spectrum
@@ -68,11 +69,13 @@ def _fit_sum(summed: AlignedSum) -> _FittedSum:
     apex_err = np.hypot(apex_err, _NARROWED_ERROR_FWHM * fwhm * fit.narrowed)
 
     part_counts, part_seconds = zip(*((fit.binned(ions), s) for ions, s in summed.parts()), strict=True)
-    artefact, doubtful = judge_peaks(
+    artefact, sharp_sigmas = find_artefacts(
         fit, peak_model.axis, saturated, np.array(part_counts), np.array(part_seconds)
     )
 
-    use = (fit.area > _CALIBRATION_SIGMAS * fit.area_err) & ~(saturated | artefact | doubtful)
+    use = (fit.area > _CALIBRATION_SIGMAS * fit.area_err) & ~(
+        saturated | artefact | (sharp_sigmas < MIN_SHARP_SIGMAS)
+    )
     calibrator = AxisCalibrator(apex[use], apex_err[use], fit.area[use], summed.polarity)
     identified = peak_model.axis if peak_model.calibrants else None
     calibration = calibrator.calibrate(identified, [summed.stored_axis] if summed.stored_axis else [])
@@ -100,9 +103,11 @@ def _fit_sum(summed: AlignedSum) -> _FittedSum:
         seconds=summed.seconds,
         calibration=calibration.method if calibration else "",
         axis_ppm=calibration.scatter_ppm if calibration else _STORED_AXIS_PPM,
-        doubtful=doubtful[is_ion],
+        sharp_sigmas=sharp_sigmas[is_ion],
         distorted=fit.narrowed[is_ion],
     )
+    if calibration:
+        peaks = correct_axis(peaks, axis, use[is_ion])
     # The small addition keeps an m/z that happens to have two decimals from being read as a label.
     matched = (
         [Peak("", float(exact) + 1e-9) for exact in calibrator.matched_mz(calibration)] if calibration else []

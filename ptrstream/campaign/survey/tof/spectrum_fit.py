@@ -140,9 +140,12 @@ class SpectrumFit:
         areas = (scale[:, None] * factors.solve(right))[:peaks].T
         # A peak that had all counts at its place would get this area. Neighbours inflate its variance.
         shares = sparse.csr_array((self._share, self._bin, self._first_entry), (peaks, self.counts.size))
-        squares = shares.power(2)
+        squares: Any = shares.power(2)
         all_counts = np.abs(shares @ part_counts.T).T / (squares.sum(axis=1) + 1e-30)
         inflation = np.maximum(self.area_err**2 * (squares @ self.weight), 1.0)
+        # The fit says nothing about a saturated peak, but its counts still rise and fall with it.
+        saturated = self.saturated[np.searchsorted(self.bin_edges[1:-1], self.centre)]
+        areas = np.where(saturated, all_counts, areas)
         return areas, np.sqrt(inflation * (all_counts + 1.0) + (relative_error * all_counts) ** 2)
 
     def keep(self, indices: Ints) -> None:
