@@ -47,6 +47,11 @@ from ptrstream.model import Floats, Ints, Mask, MassAxis
 _CHANCES = (0.65, 0.2, 0.15)
 _FIXED, _FREE, _WIGGLE = range(3)
 _NEARLY_CERTAIN = 0.95
+# Once the first is ruled out, a wiggle must be so many times as probable as another exponent.
+_WIGGLE_ODDS = 4.0
+# A slow wiggle can pass for a power law wherever there are ions, and leave it beyond them. So outside the
+# matches the error grows by this much per unit of sqrt(mz): by 17 ppm from m/z 137 to 200.
+_BEYOND_PPM = 7.0
 # The exponent changes only if so many ions span this factor in m/z, and by so many of its errors.
 _EXPONENT_MIN_IONS, _EXPONENT_MIN_MZ_RATIO, _EXPONENT_MIN_SIGMAS = 5, 5.0, 3.0
 
@@ -177,7 +182,7 @@ class _Fitter:
         places, fits = self._places, self._match_hypotheses(earlier)
         probability, chosen = _probabilities(fits), _FIXED
         if probability[_FIXED] < 1.0 - _NEARLY_CERTAIN:
-            is_power_law = probability[_WIGGLE] < _NEARLY_CERTAIN * probability[_FREE:].sum()
+            is_power_law = probability[_WIGGLE] < _WIGGLE_ODDS * probability[_FREE]
             chosen = _FREE if is_power_law and _spans_enough(places, fits[_FREE]) else _WIGGLE
         matches = fits[chosen]
         frees_exponent = chosen == _FREE or (chosen == _WIGGLE and _needs_exponent(places, matches))
@@ -198,9 +203,11 @@ class _Fitter:
         mz, shift_ppm = knots * np.exp(-1e-6 * deviation), np.zeros(knots.size)
         if chosen == _WIGGLE:
             shift_ppm = 1e6 * (axis.mz(self._rough.index(knots)) / mz - 1.0)
-        correction = AxisCorrection(mz, shift_ppm, np.sqrt(probability @ variances))
-        squares = probability @ [_left_out_variance(fit, matches.left_out_ppm) for fit in fits]
-        return _Axis(axis, correction, matches, _residual_ppm(matches, float(squares)))
+        correction = AxisCorrection(
+            mz, shift_ppm, np.sqrt(probability @ variances + _beyond_ppm(places, matches, mz) ** 2)
+        )
+        squares = probability @ [_left_out_variance(places, fit, matches.left_out_ppm) for fit in fits]
+        return _Axis(axis, correction, matches, _residual_ppm(places, matches, correction, float(squares)))
 
     def fit_with(self, correction: AxisCorrection) -> _Axis:
         """Fit only a and b, under a correction that is given."""
@@ -211,7 +218,9 @@ class _Fitter:
         scatter_ppm = matches.scatter_fwhm * np.interp(correction.mz, places.mz, places.fwhm_ppm)
         error_ppm = np.sqrt(matches.curve.at(self._terms.at(correction.mz))[1] + scatter_ppm**2)
         correction = replace(correction, error_ppm=np.maximum(correction.error_ppm, error_ppm))
-        residual_ppm = _residual_ppm(matches, _left_out_variance(matches, matches.left_out_ppm))
+        residual_ppm = _residual_ppm(
+            places, matches, correction, _left_out_variance(places, matches, matches.left_out_ppm)
+        )
         return _Axis(self._nearest_power_law(matches, False), correction, matches, residual_ppm)
 
     def _match_hypotheses(self, earlier: Matches | None) -> list[Matches]:
@@ -275,6 +284,12 @@ def _probabilities(fits: Sequence[Matches]) -> Floats:
     return np.asarray(np.exp(evidence - np.logaddexp.reduce(evidence)))
 
 
+def _beyond_ppm(places: PeakPlaces, matches: Matches, mz: Floats) -> Floats:
+    """Return the further error at each m/z for lying outside the range of the matches."""
+    matched = np.sqrt(places.mz[matches.probability >= min(0.5, matches.probability.max())])
+    return _BEYOND_PPM * np.abs(np.sqrt(mz) - np.clip(np.sqrt(mz), matched[0], matched[-1]))
+
+
 def _spans_enough(places: PeakPlaces, matches: Matches) -> bool:
     mz = places.mz[matches.probability > _SURE_MATCH]
     return bool(mz.size >= _EXPONENT_MIN_IONS and mz[-1] >= _EXPONENT_MIN_MZ_RATIO * mz[0])
@@ -286,13 +301,24 @@ def _needs_exponent(places: PeakPlaces, matches: Matches) -> bool:
     return _spans_enough(places, matches) and bool(change**2 > _EXPONENT_MIN_SIGMAS**2 * variance)
 
 
-def _left_out_variance(matches: Matches, left_out_ppm: Floats) -> float:
-    """Return the weighted mean square of the matches' distance from a curve fitted without each."""
-    squares = (matches.deviation_ppm - left_out_ppm) ** 2
-    return float(np.average(squares, weights=matches.weight)) if matches.weight.any() else 0.0
+def _left_out_variance(places: PeakPlaces, matches: Matches, left_out_ppm: Floats) -> float:
+    """Return the weighted mean square of the matches' distance from a curve that was fitted without each.
+
+    What the counting noise of a peak and its neighbours explain is no error of the axis, and is taken off.
+    """
+    squares = (matches.deviation_ppm - left_out_ppm) ** 2 + (matches.scatter_fwhm * places.fwhm_ppm) ** 2
+    # A weight is a probability over a variance, which is that of the noise plus that of the scatter.
+    excess = matches.weight @ squares - matches.probability.sum()
+    return float(excess / matches.weight.sum()) if excess > 0.0 else 0.0
 
 
-def _residual_ppm(matches: Matches, variance: float) -> float:
-    """Return the root of `variance`, or NaN where too few ions remain when one is left out."""
-    is_known = (matches.probability > _SURE_MATCH).sum() >= _MIN_IONS_FOR_RESIDUAL
-    return math.sqrt(variance) if is_known else math.nan
+def _residual_ppm(places: PeakPlaces, matches: Matches, correction: AxisCorrection, variance: float) -> float:
+    """Return the root of `variance`, or NaN where too few ions remain when one is left out.
+
+    It is at least the RMS error of the correction at the peaks, as the matches may crowd where it is small.
+    """
+    sure = np.flatnonzero(matches.probability > _SURE_MATCH)
+    if sure.size < _MIN_IONS_FOR_RESIDUAL:
+        return math.nan
+    # Below the lightest ion there are only stray signals.
+    return math.sqrt(max(variance, float(np.mean(correction.error_ppm_at(places.mz[sure[0] :]) ** 2))))

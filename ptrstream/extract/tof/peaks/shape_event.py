@@ -58,7 +58,10 @@ def _event_data(model: PeakModel) -> dict[str, list[float]]:
     """Return the density at `u` true widths, and the resolution over the m/z of the measured peaks."""
     axis, width, shape = model.axis, model.width, model.shape
     edges = KNOTS / shape.fwhm
-    flight = np.unique(np.exp(np.linspace(width.log_flight[0], width.log_flight[-1], _RESOLUTION_POINTS)))
+    # The curve goes on beyond the last peak, but is reported only as far as it was measured.
+    ends = np.log(np.maximum(model.found.centre[-1:] - axis.b, 1.0))
+    last = np.clip(ends, width.log_flight[0], width.log_flight[-1]).max(initial=width.log_flight[0])
+    flight = np.unique(np.exp(np.linspace(width.log_flight[0], last, _RESOLUTION_POINTS)))
     if width.log_flight.size == 1:
         flight = np.array([axis.index(100.0) - axis.b])
     columns = {

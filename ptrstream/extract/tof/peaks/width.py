@@ -4,12 +4,12 @@ The flight time is the distance, in samples, from `origin`: the b of the mass ax
 
     y = log(FWHM / flight)        against        x = log(flight)
 
-is level if the resolution is constant. It is a stiff spline of straight pieces, fitted by least squares
-with penalties on its slope and its curvature. The first rounds give outliers less weight.
+is level if the resolution is constant. It is a spline of straight pieces, fitted by least squares with
+penalties on its slope and its bends. A rough curve comes first, with less weight on outliers.
 
 In a crowded spectrum that is not enough: most peaks are blends, and many are only a few percent too wide.
-So the last rounds take the peaks for a mixture of single ions and of blends, which are wider by known
-typical amounts. They find the share of each kind together with the curve (expectation maximisation). That
+So the final fit takes the peaks for a mixture of single ions and of blends, which are wider by known
+typical amounts. It finds the share of each kind together with the curve (expectation maximisation). That
 also gives each peak its probability of being one ion.
 
 The tallest peaks can be wider or narrower than the rest. They get little weight, so the curve is that of
@@ -33,28 +33,34 @@ _MIN_FWHM_SAMPLES = 1.0
 _ONE_ION_TOLERANCE, _ONE_ION_SIGMAS = 0.08, 3.0
 
 _MAX_REL_ERR = 0.25
+# The error of a weak peak is itself uncertain. It counts twice at this size.
+_DOUBLED_REL_ERR = 0.3
 # Real widths scatter about any smooth curve by this share, however many ions they have.
 _SCATTER = 0.01
 _CROWDED_WEIGHT = 0.02
-_KNOT_SPACING = 0.16
-# The penalties expect dy/dx, and the second difference from knot to knot, to be about this large.
-_TYPICAL_SLOPE, _TYPICAL_CURVATURE = 0.7, 0.04
-# A fixed spread in time makes the curve steep and bent for light ions. Where it is level, it is straight too.
-_LEVEL_CURVATURE, _CURVATURE_PER_SLOPE = 0.004, 0.06
-# A peak has half its weight if it is so many errors too wide, or too narrow.
+# The curve goes on beyond the last peak by so many knots: to twice its m/z.
+_KNOT_SPACING, _KNOTS_BEYOND = 0.16, 2
+# The penalties expect dy/dx to be about this large.
+_TYPICAL_SLOPE = 0.7
+
+# A peak has half its weight in the rough curve if it is so many errors too wide, or too narrow.
 _TOO_WIDE_SIGMAS, _TOO_NARROW_SIGMAS = 2.5, 4.0
-# For each round: an extra error in the test for outliers, and a factor on the penalty for curvature.
-# The first rounds are tolerant and stiff, so that the curve cannot bend towards an outlier.
-_ROUNDS = ((0.15, 100.0), (0.05, 100.0), (0.02, 10.0), (0.0, 1.0))
+# For each round of the rough curve: an extra error in the test for outliers, and the usual second difference
+# from knot to knot. The first rounds are tolerant and stiff, so that no outlier can bend the curve.
+_ROUGH_ROUNDS = ((0.15, 0.004), (0.05, 0.004), (0.02, 0.012), (0.01, 0.04), (0.0, 0.04))
 
 # For each kind of peak: the mean and the spread of log(width / curve), and how many peaks of that kind are
 # assumed before any is seen. The first kind is one ion, and the last is anything else, such as a spike.
 _KIND_MEAN, _KIND_SPREAD, _KIND_PEAKS = np.array(
-    [(0.0, 0.0, 5.0), (0.04, 0.02, 0.5), (0.11, 0.05, 0.5), (0.3, 0.13, 0.7), (0.0, 0.4, 0.3)]
+    [(0.0, 0.0, 5.0), (0.03, 0.017, 0.7), (0.09, 0.04, 0.7), (0.27, 0.13, 0.8), (0.0, 0.4, 0.3)]
 ).T[:, :, None]
-_MIXTURE_ROUNDS = 10
+_MIXTURE_ROUNDS, _ROUNDS_PER_PENALTY = 9, 3
+# The unusual bend that is expected from knot to knot: where the curve is level, and more per unit of slope.
+_LEVEL_BEND, _BEND_PER_SLOPE = 0.002, 0.02
+# The factors on that which are tried, and the evidence that they cost per unit of their logarithm.
+_LOOSENINGS, _LOOSENING_COST = np.array([1.0, 3.0, 9.0]), 1.5
 # The width of a very tall peak may be off by this share: by half of it at so many times the median height.
-_HEIGHT_EFFECT, _TALL_RATIO = 0.2, 100.0
+_HEIGHT_EFFECT, _TALL_RATIO = 0.2, 250.0
 # With a neighbour that is found or listed, a peak has this share of its chance to pass for one ion.
 _NEIGHBOUR_FACTOR = 0.3
 
@@ -125,45 +131,75 @@ def fit_width(peaks: MeasuredPeaks, origin: float, peak_weight: Floats) -> PeakW
     use = ~peaks.damaged & (peaks.fwhm_rel_err < _MAX_REL_ERR) & (peaks.centre - origin > 1.0)
     if not use.any():
         return None
-    flight = peaks.centre[use] - origin
+    flight, rel_err = peaks.centre[use] - origin, peaks.fwhm_rel_err[use]
     x, y = np.log(flight), np.log(peaks.fwhm[use] / flight)
     height_effect = _height_effect(peaks)[use]
-    error = np.sqrt(peaks.fwhm_rel_err[use] ** 2 + _SCATTER**2 + height_effect**2)
+    variance = (rel_err * (1.0 + rel_err / _DOUBLED_REL_ERR)) ** 2 + _SCATTER**2 + height_effect**2
     trust = peak_weight[use] * np.where(peaks.crowded[use], _CROWDED_WEIGHT, 1.0)
-    weight = trust / error**2
 
-    knots = np.linspace(x[0], x[-1] + 1e-6, 2 + int((x[-1] - x[0]) / _KNOT_SPACING))
-    identity = np.eye(knots.size)
-    basis = np.stack([np.interp(x, knots, row) for row in identity], axis=1)
+    knots = x[0] + _KNOT_SPACING * np.arange(2 + int((x[-1] - x[0]) / _KNOT_SPACING) + _KNOTS_BEYOND)
+    values = _rough_curve(x, y, variance, trust, knots)
+    basis, penalty = _hat_functions(x, knots), np.zeros((knots.size, knots.size))
+    chance, variance = _KIND_PEAKS, variance + _KIND_SPREAD**2
+    for number in range(_MIXTURE_ROUNDS):
+        probability = trust * _probability_of_kinds(y - basis @ values, variance, chance)
+        chance = _KIND_PEAKS + probability.sum(axis=1, keepdims=True)
+        weights = probability / variance
+        normal, right = (
+            (basis.T * weights.sum(axis=0)) @ basis,
+            (weights * (y - _KIND_MEAN)).sum(axis=0) @ basis,
+        )
+        if number % _ROUNDS_PER_PENALTY == 0:
+            penalty = _likeliest_penalty(values, normal, right)
+        values = np.linalg.solve(normal + penalty, right)
+    return PeakWidth(knots, values)
+
+
+def _rough_curve(x: Floats, y: Floats, variance: Floats, trust: Floats, knots: Floats) -> Floats:
+    """Return the values at the knots of a stiff curve. The other arrays are (peaks,), and x is rising."""
+    basis, weight, identity = _hat_functions(x, knots), trust / variance, np.eye(knots.size)
     slope, curvature = np.diff(identity, 1, axis=0), np.diff(identity, 2, axis=0)
-    slope_penalty = slope.T @ slope / (_TYPICAL_SLOPE * (knots[1] - knots[0]) + 1e-3) ** 2
-    curvature_penalty = curvature.T @ curvature / _TYPICAL_CURVATURE**2
+    slope_penalty = slope.T @ slope / (_TYPICAL_SLOPE * _KNOT_SPACING) ** 2
     # A peak far from all others, as m/z 21 often is, has nothing to be an outlier from.
     spacing = np.diff(x, prepend=-np.inf, append=np.inf)
     isolation = np.clip(np.minimum(spacing[:-1], spacing[1:]) - _KNOT_SPACING, 0.0, 1.0)
 
     values = np.full(knots.size, weighted_median(y, weight))
-    for extra_error, stiffness in _ROUNDS:
-        z = (y - basis @ values) / np.hypot(error, extra_error + _TYPICAL_SLOPE * isolation)
+    for extra_error, typical_curvature in _ROUGH_ROUNDS:
+        z = (y - basis @ values) / np.sqrt(variance + (extra_error + _TYPICAL_SLOPE * isolation) ** 2)
         robust = weight / (1.0 + (z / np.where(z > 0, _TOO_WIDE_SIGMAS, _TOO_NARROW_SIGMAS)) ** 4)
-        normal = (basis.T * robust) @ basis + slope_penalty + stiffness * curvature_penalty
+        normal = (basis.T * robust) @ basis + slope_penalty + curvature.T @ curvature / typical_curvature**2
         values = np.linalg.solve(normal, basis.T @ (robust * y))
+    return values
 
-    steepness = np.abs(values[2:] - values[:-2]) / (2.0 * (knots[1] - knots[0]))
-    bend = np.minimum(_LEVEL_CURVATURE + _CURVATURE_PER_SLOPE * steepness, _TYPICAL_CURVATURE)
-    penalty = slope_penalty + (curvature.T / bend**2) @ curvature
-    # One more unknown takes up the effect of height, as far as that follows `_height_effect`.
-    basis, values = np.column_stack([basis, height_effect]), np.append(values, 0.0)
-    penalty = np.pad(penalty, (0, 1))
-    penalty[-1, -1] = 1.0
-    variance, chance = error**2 + _KIND_SPREAD**2, _KIND_PEAKS
-    for _ in range(_MIXTURE_ROUNDS):
-        probability = trust * _probability_of_kinds(y - basis @ values, variance, chance)
-        chance = _KIND_PEAKS + probability.sum(axis=1, keepdims=True)
-        weights = probability / variance
-        normal = (basis.T * weights.sum(axis=0)) @ basis + penalty
-        values = np.linalg.solve(normal, (weights * (y - _KIND_MEAN)).sum(axis=0) @ basis)
-    return PeakWidth(knots, values[:-1])
+
+def _hat_functions(x: Floats, knots: Floats) -> Floats:
+    """Return (peaks, knots): the share that each knot has in the curve at each x."""
+    return np.maximum(1.0 - np.abs(x[:, None] - knots) / _KNOT_SPACING, 0.0)
+
+
+def _likeliest_penalty(values: Floats, normal: Floats, right: Floats) -> Floats:
+    """Return a (knots, knots) penalty on bends that a fixed spread in time does not explain.
+
+    With such a spread, ``FWHM**2 = c0 + c2 * flight**2``, and so ``y'' = -2 * y' * (1 + y')``. The bracket is
+    taken from the curve so far, in `values`. A curve that obeys this levels off where heavy ions are scarce.
+
+    Not every instrument obeys it. So the penalty is loosened as far as that raises the evidence of the peaks,
+    whose least squares have the matrix `normal` and the right side `right`.
+    """
+    identity = np.eye(values.size)
+    slope = (identity[2:] - identity[:-2]) / (2.0 * _KNOT_SPACING)
+    steepness = -slope @ values
+    bend = (
+        np.diff(identity, 2, axis=0)
+        + 2.0 * _KNOT_SPACING**2 * (1.0 - np.clip(steepness, 0.0, 1.0)[:, None]) * slope
+    )
+    bends = (bend.T / (_LEVEL_BEND + _BEND_PER_SLOPE * np.abs(steepness)) ** 2) @ bend
+    penalties = bends / _LOOSENINGS[:, None, None] ** 2 + slope.T @ slope / _TYPICAL_SLOPE**2
+    # No penalty holds the level of the curve. The constant term makes up for that in the determinant.
+    volume = np.linalg.slogdet(penalties + 1.0)[1] - np.linalg.slogdet(normal + penalties)[1]
+    evidence = 0.5 * (np.linalg.solve(normal + penalties, right) @ right + volume)
+    return np.asarray(penalties[np.argmax(evidence - _LOOSENING_COST * np.log(_LOOSENINGS))])
 
 
 def _height_effect(peaks: MeasuredPeaks) -> Floats:
