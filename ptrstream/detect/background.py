@@ -14,12 +14,13 @@ from ptrstream._support.compiling import inlined_kernel, kernel
 from ptrstream.detect.ion_state import DIP, FIRST_SPECTRA, QUIET, CusumSettings, IonState, IonStates
 from ptrstream.detect.noise import (
     MATURE_SPECTRA,
-    NOISE_MEMORY,
     WHITE_IN_SMOOTH,
+    noise_smoothing,
+    scale_noise,
     update_scatter,
     update_slow_noise,
 )
-from ptrstream.model import Floats
+from ptrstream.model import Floats, Ints
 
 # The median of five normal values has about a third of the variance of one value.
 _FIRST_MEDIAN_GAIN = 3.0
@@ -98,7 +99,7 @@ def update_background(
         ordinary: False for an outlier. The background then only goes on along its trend.
     """
     residual, noise, smoothing = signal - ion.background, ion.noise, settings.smoothing
-    noise_weight = max(smoothing / NOISE_MEMORY, 1.0 / (ion.spectra + 1.0))
+    noise_weight = max(noise_smoothing(settings), 1.0 / (ion.spectra + 1.0))
     after_spike = not ion.last_signal < ion.background + _SPIKE_SIGMAS * noise
     if ion.spectra >= MATURE_SPECTRA and not settings.disturbed and not after_spike:
         update_scatter(ion, signal, white, noise_weight)
@@ -124,6 +125,8 @@ def update_background(
         ion.trend += _TREND_DAMPING * smoothing**2 * step
     ion.slow_trend += _SLOW_TREND_SHARE * smoothing * (ion.trend - ion.slow_trend)
     if settings.save_background:
+        # At the end of a fall, the trend carries the background below the signal.
+        scale_noise(ion, max(ion.background, ion.recent_signal - _CLIP_SIGMAS * noise))
         ion.older_background, ion.saved_background = ion.saved_background, ion.background
 
 
@@ -132,7 +135,7 @@ def follow_dip(ion: IonState, signal: float, white: float, settings: CusumSettin
     """Hold the background during a dip, so that the way back up is not taken for a plume."""
     ion.age += 1.0
     if ion.dip_is_noise and ion.age < _NOISY_DIP_SPECTRA and not settings.disturbed:
-        weight = max(settings.smoothing / NOISE_MEMORY, 1.0 / ion.spectra)
+        weight = max(noise_smoothing(settings), 1.0 / ion.spectra)
         update_slow_noise(ion, signal - ion.background, weight)
     # The held background gets less certain. Else a real trend would keep the signal from coming back to it.
     ion.extra_variance = (math.sqrt(ion.extra_variance) + abs(ion.trend)) ** 2
@@ -159,6 +162,9 @@ def follow_tail(ion: IonState, residual: float, z: float, settings: CusumSetting
         ion.tail += residual + ion.noise
     elif ion.cusum_up < _SUSPICIOUS_CUSUM:
         ion.tail += _TAIL_SMOOTHING * residual
+        # The tail takes up an error of the background, which then must not hide the next plume.
+        left = (ion.extra_variance - ion.variance_in_tail) * (1.0 - _TAIL_SMOOTHING) ** 2
+        ion.variance_in_tail = ion.extra_variance - left
     if ion.tail < _TAIL_END_SIGMAS * ion.noise:
         ion.tail = 0.0
     elif ion.age > settings.step_spectra:
@@ -179,7 +185,24 @@ def reset_background(ion: IonState, level: float, level_variance: float) -> None
     ion.background = ion.saved_background = ion.older_background = ion.recent_signal = level
     ion.extra_variance = level_variance * growth
     ion.phase = QUIET
-    ion.tail = ion.trend = ion.cusum_up = ion.cusum_down = ion.smooth_residual = 0.0
+    ion.tail = ion.trend = ion.cusum_up = ion.cusum_down = ion.smooth_residual = ion.noise_level = 0.0
+
+
+@kernel
+def catch_up(states: IonStates, ions: Ints, levels: Floats, trends: Floats) -> None:
+    """End the rises of the ions with these indices, because their backgrounds have moved.
+
+    `levels` and `trends` are the new backgrounds and their changes per spectrum, in the order of `ions`.
+    """
+    for k in range(ions.size):
+        ion, level = states[ions[k]], levels[k]
+        if level > ion.background > ion.noise:
+            ion.counting_variance *= level / ion.background
+        scale_noise(ion, level)
+        ion.background = ion.saved_background = ion.older_background = ion.recent_signal = level
+        ion.trend, ion.extra_variance, ion.phase = trends[k], ion.noise**2, QUIET
+        ion.tail = ion.cusum_up = ion.cusum_down = ion.up_run = 0.0
+        ion.smooth_residual = ion.background_correction = 0.0
 
 
 def allow_for_pause(states: IonStates, pause_s: float, duration_s: float, smoothing: float) -> None:
@@ -205,7 +228,7 @@ def allow_for_other_gas(states: IonStates, last_signal: Floats) -> None:
     states["tail"][differs] = np.maximum(excess[differs], 0.0)
     states["recent_signal"][differs] = last_signal[differs]
     states["phase"][differs] = np.where(excess[differs] > 0.0, QUIET, DIP)
-    states["age"][differs] = states["dip_is_noise"][differs] = 0.0
+    states["age"][differs] = states["dip_is_noise"][differs] = states["variance_in_tail"][differs] = 0.0
 
 
 def background_variance(states: IonStates, smoothing: float) -> Floats:

@@ -12,6 +12,9 @@ from ptrstream.quantify.quantifier import GrossSignals
 
 _MOST_INLETS = 64
 _AXIS_HELD = Flag.AXIS_HELD.value
+_SCALE_UNKNOWN = Flag.SCALE_UNKNOWN.value
+# Only the error of a signal this far above it tells the count scale. That of a few ions may be blended.
+_CLEAR_SIGMAS = 10.0
 # If the product ions have grown by this factor, it is a plume that has taken the reagent ions or calibrants.
 _OVERWHELMING_FACTOR = 3.0
 
@@ -51,7 +54,7 @@ class ChemistryState:
         """Start a new detector for that mode, in place of any old one."""
         if len(self.inlets) >= _MOST_INLETS:
             del self.inlets[next(iter(self.inlets))]
-        self.inlets[mode] = InletDetector(self.watched.indices.size, self.watched.triggers, duration_s)
+        self.inlets[mode] = InletDetector(self.watched.indices, self.watched.triggers, duration_s)
         return self.inlets[mode]
 
     def has_same_signals(self, watched: WatchedIons, gross: GrossSignals) -> bool:
@@ -94,14 +97,31 @@ class ChemistryState:
         # The smaller of two spectra, so that a plume's own first spectrum does not hide the plume.
         cps = np.nan_to_num(np.fmin(gross.cps, last.cps))
         own_cps, neighbour_cps = np.abs(cps[watched.indices]), watched.largest_neighbour(cps)
-        jump_cps = share * own_cps + (share + _LEAST_NEIGHBOUR_JUMP) * neighbour_cps
-        jump_cps += (ion_flags != old_ion_flags) * _FLAG_JUMP * (own_cps + neighbour_cps)
+        own_share = share + (ion_flags != old_ion_flags) * _FLAG_JUMP
+        neighbour_jump_cps = (own_share + _LEAST_NEIGHBOUR_JUMP) * neighbour_cps
         if recalibrated and not np.array_equal(
             gross.response.sensitivities.term_factors, last.response.sensitivities.term_factors
         ):
-            jump_cps += np.isin(watched.indices, list(gross.columns.terms)) * own_cps
+            own_share += np.isin(watched.indices, list(gross.columns.terms))
         for inlet in self.inlets.values():
-            inlet.states["extra_variance"] += (jump_cps / inlet.reference.total) ** 2
+            states, divisor = inlet.states, inlet.reference.total
+            # The background moves by a share of itself, however high the ion is in a plume.
+            own = np.minimum(own_cps / divisor, np.abs(states["background"]) + states["noise"])
+            states["extra_variance"] += (own_share * own + neighbour_jump_cps / divisor) ** 2
+
+    def one_ion_cps(self, result: Result) -> float:
+        """Return the count rate that one ion in this spectrum gives, or 0 where ions are not counted."""
+        gross = self.gross
+        if not gross.columns.counted:
+            return 0.0
+        if not int(result.flags) & _SCALE_UNKNOWN:
+            return 1.0 / float(result.duration_s)
+        # The variance over the mean. Overlaps only add to it, so it is taken from the lower ones.
+        is_largest = gross.cps >= np.fmax.reduce(gross.cps)
+        clear = (gross.cps > 0.0) & ((gross.cps > _CLEAR_SIGMAS * gross.cps_err) | is_largest)
+        clear &= gross.cps_err > 0.0
+        ratios = np.sort(gross.cps_err[clear] ** 2 / gross.cps[clear])
+        return float(ratios[ratios.size // 4]) if ratios.size else 0.0
 
     def unit_conversion(self, inlet: InletDetector) -> UnitConversion:
         """Return the conversion of that inlet's signals to ppb or, where there is no ppb, back to cps."""

@@ -23,7 +23,13 @@ from ptrstream.detect.background import (
     update_background,
 )
 from ptrstream.detect.ion_state import DIP, FIRST_SPECTRA, QUIET, RISE, CusumSettings, IonState, IonStates
-from ptrstream.detect.noise import MATURE_SPECTRA, noise_variances, update_early_scatter
+from ptrstream.detect.noise import (
+    MATURE_SPECTRA,
+    WHITE_JUMP_VARIANCE,
+    counting_floor,
+    noise_variances,
+    update_early_scatter,
+)
 from ptrstream.model import Floats, Ints, Singles
 
 ALLOWANCE = 1.8
@@ -37,13 +43,21 @@ _SLOW_ALLOWANCE = 4.8
 _EXTRA_ALLOWANCE = 3.0
 _TAIL_ALLOWANCE = 0.15
 _TAIL_THRESHOLD_FACTOR = 1.15
+# Air that varies by more than the first share begins to count as log-normal, and from the second it does so
+# fully. Noise above the third share is no turbulence: the background is about zero.
+_LEAST_SKEWED, _FULLY_SKEWED, _MOST_SKEWED = 0.03, 0.1, 0.6
 # With n spectra behind the estimates, all limits are higher by the factor 1 + a / n + b / n**2.
 _CAUTION_A, _CAUTION_B = 3.0, 20.0
+# The limits suit a background with this smoothing. One with a shorter memory is noisier itself: its variance
+# is about this factor times the smoothing times the white variance.
+_USUAL_SMOOTHING, _SHORT_MEMORY_VARIANCE = 0.025, 1.5
 # With few counts a plume has a smaller z, which calls for less allowance and a higher threshold.
 # Both change with the relative counting error, up to a limit.
 _FEW_COUNTS_ALLOWANCE, _FEW_COUNTS_THRESHOLD, _FEW_COUNTS_LIMIT = 0.6, 5.0, 0.3
 # A counting variance that has grown this much more than the signal comes from a neighbouring peak.
 _NEIGHBOUR_MARGIN = 1.5
+# An offset does not average out as noise does, so it counts this many times.
+_OFFSET_MARGIN = 2.0
 
 # Within this, a value cannot start either sum. It must stay below the smallest possible allowance.
 _ORDINARY_SIGMAS = 1.6
@@ -54,8 +68,6 @@ _RECENT_SMOOTHING = 0.5
 # A jump of this many times the usual one starts a rise at once, if it also ends above the background.
 _JUMP_FACTOR = 7.0
 _JUMP_HEIGHT_SIGMAS = 2.0
-# White noise alone gives jumps of about this many times its variance.
-_WHITE_JUMP_VARIANCE = 1.4
 
 # A gradual rise has taken more than this many spectra to reach the threshold.
 _GRADUAL_SPECTRA = 2.0
@@ -96,7 +108,7 @@ def update_ions(
 
     Args:
         signals: The normalised count rates. NaN is skipped.
-        errors: Their counting errors.
+        errors: Their stated errors.
         tested_signals: A copy of `signals`.
         variances: The white variance of each signal.
         backgrounds: The background plus any tail. NaN during a rise.
@@ -110,15 +122,16 @@ def update_ions(
         if not math.isfinite(signal):
             continue
         variance = errors[k] ** 2 if math.isfinite(errors[k]) else ion.counting_variance
+        variance = max(variance, counting_floor(signal, settings))
         if ion.spectra < FIRST_SPECTRA:
             start_background(ion, signal, variance)
             continue
         white, slow = noise_variances(ion, settings)
         ion.noise = math.sqrt(white + slow)
         tested_signals[k] = signal
-        variances[k] = (
-            white * max(variance / ion.counting_variance, 1.0) if ion.counting_variance > 0.0 else white
-        )
+        variances[k] = white
+        if variance > ion.counting_variance > 0.0:
+            variances[k] += (variance - ion.counting_variance) * max(white / ion.counting_variance, 1.0)
         if ion.spectra < MATURE_SPECTRA:
             update_early_scatter(ion, signal, white)
         if ion.phase == RISE:
@@ -147,14 +160,18 @@ def _test(
     """Test one ion that is not in a rise. Return the number of spectra that a new rise has lasted, or 0."""
     expected = ion.background + ion.tail
     residual, white_sigma = signal - expected, math.sqrt(white)
-    sigma, counting_error = _residual_error(ion, signal, variance, white_sigma)
+    sigma, counting_error = _residual_error(ion, signal, variance, white)
     z = residual / sigma
+    if residual > 0.0:
+        z = min(z, _without_skew(ion, residual, expected) / white_sigma)
+    extra_variance = ion.extra_variance
+    if ion.tail > 0.0:
+        extra_variance = max(extra_variance - ion.variance_in_tail, 0.0)
 
     caution = 1.0 + _CAUTION_A / ion.spectra + _CAUTION_B / ion.spectra**2
+    caution *= math.sqrt(1.0 + _SHORT_MEMORY_VARIANCE * max(settings.smoothing - _USUAL_SMOOTHING, 0.0))
     other_variance = (
-        _SLOW_ALLOWANCE**2 * slow
-        + _EXTRA_ALLOWANCE**2 * ion.extra_variance
-        + (_TAIL_ALLOWANCE * ion.tail) ** 2
+        _SLOW_ALLOWANCE**2 * slow + _EXTRA_ALLOWANCE**2 * extra_variance + (_TAIL_ALLOWANCE * ion.tail) ** 2
     )
     white_allowance = ALLOWANCE - _FEW_COUNTS_ALLOWANCE * counting_error
     allowance = caution * math.sqrt(white_allowance**2 + other_variance / white)
@@ -163,8 +180,8 @@ def _test(
         threshold *= _TAIL_THRESHOLD_FACTOR
 
     # In air with much slow noise, a jump from one spectrum to the next stands out long before the level does.
-    jump = (signal - ion.recent_signal) * white_sigma / sigma
-    usual_jump = math.sqrt(max(ion.jump_variance, _WHITE_JUMP_VARIANCE * white) + ion.extra_variance)
+    jump = (signal - ion.recent_signal - max(ion.trend, 0.0) / _RECENT_SMOOTHING) * white_sigma / sigma
+    usual_jump = math.sqrt(max(ion.jump_variance, WHITE_JUMP_VARIANCE * white) + extra_variance)
     jumped = (
         jump > caution * _JUMP_FACTOR * usual_jump
         and residual > _JUMP_HEIGHT_SIGMAS * ion.noise
@@ -193,19 +210,40 @@ def _test(
 
 
 @inlined_kernel
-def _residual_error(ion: IonState, signal: float, variance: float, white_sigma: float) -> tuple[float, float]:
+def _without_skew(ion: IonState, residual: float, expected: float) -> float:
+    """Return a positive residual on a scale on which the noise is symmetric.
+
+    The highs of turbulent air lie further from the mean than its lows, but not so in the logarithm.
+    """
+    air_variance = ion.noise**2 - ion.counting_variance
+    if not (
+        expected > 0.0 and (_LEAST_SKEWED * expected) ** 2 < air_variance < (_MOST_SKEWED * expected) ** 2
+    ):
+        return residual
+    weight = min((math.sqrt(air_variance) / expected - _LEAST_SKEWED) / (_FULLY_SKEWED - _LEAST_SKEWED), 1.0)
+    weight *= air_variance / ion.noise**2
+    return residual + weight * (expected * math.log1p(residual / expected) - residual)
+
+
+@inlined_kernel
+def _residual_error(ion: IonState, signal: float, variance: float, white: float) -> tuple[float, float]:
     """Return the standard deviation of the residual, and the background's relative counting error."""
     own_growth, from_neighbour, counting_error = 1.0, 0.0, 0.0
     if ion.counting_variance > 0.0:
-        level = max(ion.background, math.sqrt(ion.counting_variance))
+        counting_sigma = math.sqrt(min(ion.counting_variance, white))
+        level = max(ion.background, counting_sigma)
         signal_growth = 1.0 + max(signal - ion.background, 0.0) / level
         variance_growth = max(variance / ion.counting_variance, 1.0)
         own_growth = min(variance_growth, signal_growth)
         from_neighbour = max(variance_growth - _NEIGHBOUR_MARGIN * signal_growth, 0.0)
-        counting_error = min(math.sqrt(ion.counting_variance) / level, _FEW_COUNTS_LIMIT)
+        if white < ion.counting_variance:
+            # The rest of the stated error is an offset. It is steady only as long as the neighbour is.
+            offset = math.sqrt(ion.counting_variance) * (math.sqrt(variance_growth) - 1.0)
+            from_neighbour += (_OFFSET_MARGIN * offset) ** 2 / white
+        counting_error = min(counting_sigma / level, _FEW_COUNTS_LIMIT)
     # Going a third of the way from the error at the background to the error at the new level makes z
     # the root of Poisson's deviance, which is nearly normal even for a few counts.
-    sigma = white_sigma * (2.0 + math.sqrt(own_growth)) / 3.0 * math.sqrt(1.0 + from_neighbour)
+    sigma = (2.0 + math.sqrt(own_growth)) / 3.0 * math.sqrt(white * (1.0 + from_neighbour))
     return sigma, counting_error
 
 
@@ -240,7 +278,8 @@ def _follow_rise(ion: IonState, signal: float, settings: CusumSettings) -> None:
     end_level = _END_MEAN_SHARE * (ion.rise_sum / ion.age - correction)
     end_level = min(max(end_level, _END_LOWEST_SIGMAS * noise), _END_HIGHEST_SIGMAS * noise)
     end_level = max(
-        end_level + correction + max(ion.slow_trend, 0.0) * ion.age, _END_PEAK_SHARE * ion.rise_peak
+        end_level + correction + max(ion.slow_trend, ion.trend, 0.0) * ion.age,
+        _END_PEAK_SHARE * ion.rise_peak,
     )
     # With steps of this size, the sum just passes the threshold after `end_spectra` spectra.
     largest_step = _END_THRESHOLD / settings.end_spectra * 1.001
@@ -255,6 +294,7 @@ def _end_rise(ion: IonState, level: float) -> None:
     """End a rise. What `level` still has above the background becomes the tail."""
     excess = level - ion.background
     ion.phase, ion.age, ion.cusum_down, ion.recent_signal = QUIET, 0.0, 0.0, level
+    ion.variance_in_tail = 0.0
     ion.tail = excess if excess > _LEAST_TAIL_SIGMAS * ion.noise else 0.0
 
 

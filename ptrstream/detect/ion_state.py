@@ -43,6 +43,8 @@ class IonState:
     """The trend, smoothed over a ten times longer time."""
     tail: float
     """What a finished plume, or the air of another inlet, still adds to the background."""
+    variance_in_tail: float
+    """The part of `extra_variance` that does not matter now, because the tail has followed the signal."""
     saved_background: float
     older_background: float
     """The background at two earlier times. A gradual rise is measured from the older one."""
@@ -51,9 +53,11 @@ class IonState:
     noise: float
     """The standard deviation of white and slow noise together."""
     counting_variance: float
-    """The variance from counting statistics, at the background."""
+    """The stated variance, at the background. Mostly it is that of counting statistics."""
     scatter_variance: float
     """The measured white noise: half the mean square of the steps from one spectrum to the next."""
+    noise_level: float
+    """The signal for which the measured variances hold. It is 0 if they have not been scaled yet."""
     early_steps: float
     """The number of steps that went into `scatter_variance` while the estimates were new."""
     jump_variance: float
@@ -125,3 +129,5 @@ class CusumSettings(NamedTuple):
     """An ion must be back near its background for this many spectra before its rise ends."""
     save_background: bool
     """Whether to renew `saved_background` and `older_background` in this spectrum."""
+    one_ion: float = 0.0
+    """The signal that one ion in this spectrum gives. It is 0 where ions are not counted."""

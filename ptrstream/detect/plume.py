@@ -5,12 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream.model import Floats, Singles
+from ptrstream.detect.flagged_values import FAR_OFF
+from ptrstream.detect.gentle_rise import GentleRise
+from ptrstream.model import FlagBits, Floats, Mask, Singles
 
-_MOST_BINS = 48
+_MOST_BINS, _ROWS = 48, 5
+# A variance that has grown this much more than the ion's own signal comes from a neighbouring peak.
+_NEIGHBOUR_MARGIN = 1.5
+# The share of that variance that counts as an offset. The rest is the neighbour's counting noise.
+_OFFSET_SHARE = 0.4
 
-AREA, AREA_VARIANCE, SECONDS = range(3)
-"""The rows of a time bin: the excess integrated over time, its variance, and the time with a value."""
+AREA, AREA_VARIANCE, SECONDS, FLAGGED_AREA, FLAGGED_SECONDS = range(_ROWS)
+"""The rows of a time bin: the excess integrated over time, its variance, and the time with a value. Then the
+parts of the area and of the time in which the ion had one of the flags `FAR_OFF`."""
 TRACER_CHANNEL = -1
 """The column of a time bin, after those of the ions, that holds the tracer channel."""
 
@@ -27,6 +34,12 @@ class WatchedSpectrum(NamedTuple):
     """The reading of the tracer channel."""
     position_and_wind: tuple[float, ...]
     """Latitude, longitude, wind speed and wind direction."""
+    flags: int
+    ion_flags: FlagBits
+    is_far_off: bool
+    """Whether any ion has one of the flags `FAR_OFF`."""
+    lower_limit: Mask | None
+    """Which signals are only lower limits. None stands for none."""
 
 
 class PlumeBackground(NamedTuple):
@@ -36,10 +49,14 @@ class PlumeBackground(NamedTuple):
     """
 
     level: Floats
-    """NaN for an ion that is in another plume."""
+    """NaN if it is unknown."""
     variance: Floats
     drift_per_s: Floats
     tracer: float
+    white_variance: Floats
+    """The variance of one spectrum at this level."""
+    already_raised: Mask
+    """The ions that were in another plume. Their level is the one that they had there."""
 
 
 class MeanWind:
@@ -89,8 +106,15 @@ class Plume:
         """The peak of each member's rise, in standard deviations."""
         self.peak, self.peak_ns = np.full(size, -np.inf), np.zeros(size, np.int64)
         """Each ion's largest excess over the background, and its time."""
+        self.peak_variance = np.zeros(size)
+        self.flags, self.ion_flags = 0, np.zeros(size, np.uint32)
+        """All flags that any spectrum of the plume had."""
+        self.lower_limit = np.zeros(size, np.bool_)
+        """The ions that were saturated, so that their peak and area are too small."""
+        self.gentle: GentleRise | None = None
+        """Set while the plume may still be a daily cycle, and has not been announced."""
         self.bins: list[Floats] = []
-        """The time series, in bins of the shape (3, ions + 1). Bins are merged in pairs when they run out."""
+        """The time series, in bins of the shape (5, ions + 1). Bins are merged in pairs when they run out."""
         self.positions = np.full((size, 2), np.nan)
         """The latitude and longitude at each ion's peak, or else the first known ones."""
         self.wind = MeanWind()
@@ -101,6 +125,7 @@ class Plume:
         self.pending: list[WatchedSpectrum] = []
         """The latest spectra, which may turn out to lie after the plume's end."""
         self._spectra_per_bin, self._spectra_in_bin = 1, 0
+        self._spectrum_s = math.nan
 
     def accept_pending(self) -> None:
         """Add the pending spectra to the plume."""
@@ -116,16 +141,23 @@ class Plume:
     def means(self, skip_last_bins: int = 0) -> tuple[Floats, Floats, Floats]:
         """Return each ion's area (excess times seconds), its mean excess, and the error of that mean."""
         bins = self.bins[: max(len(self.bins) - skip_last_bins, 1)]
-        area, variance, seconds = np.sum(bins, axis=0)[:, :TRACER_CHANNEL]
+        area, variance, seconds = np.sum(bins, axis=0)[:FLAGGED_AREA, :TRACER_CHANNEL]
+        level, white = self.background.level, self.background.white_variance
         with np.errstate(invalid="ignore", divide="ignore"):
-            return area, area / seconds, np.sqrt(variance / seconds**2 + self.background_variance())
+            mean = area / seconds
+            # What a rising neighbour adds to the error may be an offset, which does not average out.
+            own = white * (1.0 + np.maximum(mean, 0.0) / np.maximum(level, np.sqrt(white)))
+            offset_variance = np.fmax(variance / seconds / self._spectrum_s - _NEIGHBOUR_MARGIN * own, 0.0)
+            variance = variance / seconds**2 + _OFFSET_SHARE * offset_variance + self.background_variance()
+            return area, mean, np.sqrt(variance)
 
     def _add(self, spectrum: WatchedSpectrum) -> None:
         excess = np.where(self.in_other_plume, np.nan, spectrum.signal - self.background.level)
-        seconds = spectrum.duration_s
+        seconds = self._spectrum_s = spectrum.duration_s
         self.end_ns = spectrum.time_ns + round(seconds * 1e9)
         higher = excess > self.peak
         np.copyto(self.peak, excess, where=higher)
+        np.copyto(self.peak_variance, spectrum.variance, where=higher)
         self.peak_ns[higher] = spectrum.time_ns
         latitude, longitude, speed, direction_deg = spectrum.position_and_wind
         if abs(latitude) <= 90.0 and abs(longitude) <= 360.0:
@@ -133,9 +165,18 @@ class Plume:
         self.wind.add(speed, direction_deg)
 
         last, known = self._bin_for_next_spectrum(), np.isfinite(excess)
-        last[AREA, :TRACER_CHANNEL] += np.where(known, excess, 0.0) * seconds
+        area = np.where(known, excess, 0.0) * seconds
+        last[AREA, :TRACER_CHANNEL] += area
         last[AREA_VARIANCE, :TRACER_CHANNEL] += np.where(known, spectrum.variance, 0.0) * seconds**2
         last[SECONDS, :TRACER_CHANNEL] += known * seconds
+        self.flags |= spectrum.flags
+        self.ion_flags |= spectrum.ion_flags * known
+        if spectrum.is_far_off:
+            flagged = known & (spectrum.ion_flags & FAR_OFF > 0)
+            last[FLAGGED_AREA, :TRACER_CHANNEL] += flagged * area
+            last[FLAGGED_SECONDS, :TRACER_CHANNEL] += flagged * seconds
+        if spectrum.lower_limit is not None:
+            self.lower_limit |= spectrum.lower_limit & known
         if math.isfinite(spectrum.tracer):
             last[AREA, TRACER_CHANNEL] += spectrum.tracer * seconds
             last[SECONDS, TRACER_CHANNEL] += seconds
@@ -145,6 +186,6 @@ class Plume:
             if len(self.bins) == _MOST_BINS:
                 self.bins = [one + other for one, other in zip(self.bins[::2], self.bins[1::2], strict=True)]
                 self._spectra_per_bin *= 2
-            self.bins.append(np.zeros((3, self.peak.size + 1)))
+            self.bins.append(np.zeros((_ROWS, self.peak.size + 1)))
         self._spectra_in_bin = (self._spectra_in_bin + 1) % self._spectra_per_bin
         return self.bins[-1]

@@ -7,10 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ptrstream.detect.attribution import likely_source
-from ptrstream.detect.plume import AREA, AREA_VARIANCE, SECONDS, TRACER_CHANNEL, Plume
+from ptrstream.detect.flagged_values import FAR_OFF, has_interference
+from ptrstream.detect.plume import (
+    AREA,
+    AREA_VARIANCE,
+    FLAGGED_AREA,
+    FLAGGED_SECONDS,
+    SECONDS,
+    TRACER_CHANNEL,
+    Plume,
+)
 from ptrstream.detect.tracers import UNKNOWN, Tracers
 from ptrstream.formats.output.plain_text import iso_time
-from ptrstream.model import Event, Floats, Ion, Mask
+from ptrstream.model import Event, Flag, Floats, Ion, Mask
 from ptrstream.quantify.calibration.regression import orthogonal_line
 
 _NAMED_IONS = 3
@@ -18,6 +27,21 @@ _NAMED_IONS = 3
 _CLEAR_SIGMAS = 5.0
 # An ion that passed its test, and a tracer, need only this much.
 _LEAST_SIGMAS = 2.0
+# Any ion is listed if one spectrum is this far above the noise, however long the plume is.
+_CLEAR_PEAK_SIGMAS = 8.0
+
+# The share of an ion's area that must be free of the flags `FAR_OFF`: for a ratio, and to be the tracer.
+_RATIO_SOUND_SHARE, _TRACER_SOUND_SHARE = 0.1, 0.5
+# An ion that had an interference for more than this share of the time says nothing about the source.
+_MOST_INTERFERENCE_SHARE = 0.25
+# A source is named only if it still fits when values beyond the detector's range are off by these factors.
+_OUT_OF_RANGE_FACTORS = {Flag.SATURATED: (3.0,), Flag.NONLINEAR: (0.5, 2.0)}
+
+# On a spectrum, these flags only mean that some ion has them.
+_OF_SINGLE_IONS = Flag.SATURATED | Flag.NONLINEAR | Flag.UNRESOLVED
+# The flags that put the size of a rise in doubt are named in the message. The event's data have all flags.
+_TOLD_OF_ION = FAR_OFF | (Flag.UNRESOLVED | Flag.OVERLAPPED).value
+_TOLD_OF_SPECTRUM = Flag.INTERFERENCE | Flag.REAGENT_DEPLETED | Flag.AXIS_HELD | Flag.UNCALIBRATED
 
 
 class UnitConversion(NamedTuple):
@@ -31,14 +55,18 @@ class UnitConversion(NamedTuple):
     """The unit of the ions that are not in ppb."""
 
 
-def onset_event(plume: Plume, time_ns: int, mode: str, ions: Sequence[Ion]) -> Event:
-    """Return the event for the start of a plume. It names the risen ions, the highest first."""
-    members = np.flatnonzero(plume.members)
-    names = [
-        ions[ion].name for ion in members[np.argsort(-plume.height_sigmas[members], kind="stable")].tolist()
-    ]
-    data = {"id": plume.id, "start": iso_time(plume.start_ns), "mode": mode, "ions": names}
-    return Event("plume_onset", time_ns, f"a plume has begun: {_list_names(names)}", data)
+def onset_event(plume: Plume, time_ns: int, mode: str, conversion: UnitConversion) -> Event:
+    """Return the event for the start of a plume. It names the risen ions, the largest rise first."""
+    order = _largest_first(plume, plume.members, conversion)
+    flags = {conversion.ions[ion].name: Flag(plume.ion_flags.item(ion)).text for ion in order}
+    data = {
+        "id": plume.id,
+        "start": iso_time(plume.start_ns),
+        "mode": mode,
+        "ions": list(flags),
+        "ion_flags": {name: text for name, text in flags.items() if text},
+    }
+    return Event("plume_onset", time_ns, f"a plume has begun: {_list_ions(plume, order, conversion)}", data)
 
 
 def plume_event(
@@ -56,25 +84,21 @@ def plume_event(
     Args:
         ended: How the plume ended: ``fell``, ``step`` or ``interrupted``.
         tracer: What the ratios refer to: the index of a watched ion, the name of a channel, or None for
-            the strongest ion.
+            the strongest ion whose values are sound.
         tracers: The table that names the sources.
     """
     area, mean, error = plume.means()
     background_variance = plume.background_variance()
-    highest = int(plume.height_sigmas.argmax())
     listed = (plume.members & (mean > _LEAST_SIGMAS * error)) | (mean > _CLEAR_SIGMAS * error)
-    listed[highest] = True
-    order = sorted(
-        np.flatnonzero(listed).tolist(),
-        key=lambda ion: (
-            not plume.members[ion],
-            not conversion.in_ppb[ion],
-            -area[ion] * conversion.factor[ion],
-        ),
-    )
+    has_clear_peak = plume.peak > _CLEAR_PEAK_SIGMAS * np.sqrt(plume.peak_variance + background_variance)
+    # One odd spectrum beside a large neighbour is no rise.
+    listed |= has_clear_peak & (plume.members | (plume.ion_flags & Flag.OVERLAPPED.value == 0))
+    listed[plume.height_sigmas.argmax()] = True
+    order = _largest_first(plume, listed, conversion)
     bins = np.array(plume.bins)
     if tracer is None or (isinstance(tracer, str) and not bins[:, SECONDS, TRACER_CHANNEL].any()):
-        tracer = order[0]
+        sound = [ion for ion in order if _sound_share(bins, ion) > _TRACER_SOUND_SHARE]
+        tracer = next((ion for ion in sound if plume.members[ion]), (sound or order)[0])
     ions = {}
     for ion in order:
         background = plume.background.level[ion] * conversion.factor[ion] - conversion.offset[ion]
@@ -92,9 +116,11 @@ def plume_event(
         ions[conversion.ions[ion].name] = {
             "unit": unit,
             **{key: _rounded(value) for key, value in values.items()},
+            "flags": Flag(plume.ion_flags.item(ion)).text,
+            "lower_limit": bool(plume.lower_limit[ion]),
         }
-    to_ppb = np.where(conversion.in_ppb, conversion.factor, np.nan)
-    source = likely_source(tracers, conversion.ions, mean * to_ppb, error * to_ppb)
+    source = _source(plume, bins, listed, conversion, tracers)
+    flags = Flag(plume.flags) & ~_OF_SINGLE_IONS
     data: dict[str, Any] = {
         "id": plume.id,
         "start": iso_time(plume.start_ns),
@@ -102,19 +128,67 @@ def plume_event(
         "peak_time": iso_time(int(plume.peak_ns[order[0]])),
         "mode": mode,
         "ended": ended,
+        "flags": flags.text,
         "ions": ions,
         "tracer": tracer if isinstance(tracer, str) else conversion.ions[tracer].name,
         **_position_and_wind(plume, order[0]),
         "source": source,
     }
     first = next(iter(ions.values()))
+    rise = float(f"{first['enhancement'] or 0.0:.4g}")
     message = (
-        f"a plume of {(plume.end_ns - plume.start_ns) / 1e9:.4g} s: {_list_names(list(ions))}; "
-        f"the strongest rose by {first['enhancement'] or 0.0:.4g} {first['unit']}"
+        f"a plume of {(plume.end_ns - plume.start_ns) / 1e9:.4g} s: {_list_ions(plume, order, conversion)}; "
+        f"the strongest rose by {rise:g} {first['unit']}"
+        + (" or more (a lower limit)" if first["lower_limit"] else "")
         + {"step": " and stayed", "interrupted": " before the watch was interrupted"}.get(ended, "")
+        + (f"; all values are flagged {_in_words(told)}" if (told := flags & _TOLD_OF_SPECTRUM) else "")
         + ("" if source["name"] == UNKNOWN else f"; likely source: {source['name']}")
     )
     return Event("plume", time_ns, message, data)
+
+
+def _largest_first(plume: Plume, chosen: Mask, conversion: UnitConversion) -> list[int]:
+    """Return the chosen ions by falling enhancement. Those in ppb come before those in another unit."""
+    ions = np.flatnonzero(chosen)
+    enhancement = plume.peak[ions] * conversion.factor[ions]
+    order: list[int] = ions[np.lexsort((-enhancement, ~conversion.in_ppb[ions]))].tolist()
+    return order
+
+
+def _sound_share(bins: Floats, ion: int) -> float:
+    """Return the share of an ion's area in time bins without a flag of `FAR_OFF`."""
+    area, is_sound = np.maximum(bins[:, AREA, ion], 0.0), bins[:, FLAGGED_SECONDS, ion] == 0.0
+    return 1.0 if is_sound.all() else float(area[is_sound].sum() / (area.sum() or 1.0))
+
+
+def _source(
+    plume: Plume, bins: Floats, listed: Mask, conversion: UnitConversion, tracers: Tracers
+) -> dict[str, Any]:
+    """Return the likely source, such that it does not rest on the size of a flagged value."""
+    area, mean, error = plume.means()
+    totals = bins.sum(axis=0)[:, :TRACER_CHANNEL]
+    seconds, flagged_area, flagged_s = totals[SECONDS], totals[FLAGGED_AREA], totals[FLAGGED_SECONDS]
+    interfered = has_interference(plume.ion_flags)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = np.where(interfered, (area - flagged_area) / (seconds - flagged_s), mean)
+        flagged_mean = flagged_area / seconds
+    # A small rise is hidden in an ion that was already in another plume.
+    unknown = plume.background.already_raised & ~listed
+    unknown |= interfered & (flagged_s > _MOST_INTERFERENCE_SHARE * seconds)
+    to_ppb = np.where(conversion.in_ppb & ~unknown, conversion.factor, np.nan)
+    source = likely_source(tracers, conversion.ions, mean * to_ppb, error * to_ppb)
+    for flag, factors in _OUT_OF_RANGE_FACTORS.items():
+        doubtful = plume.ion_flags & flag.value > 0
+        for factor in factors if doubtful.any() and source["name"] != UNKNOWN else ():
+            other_mean = mean + (factor - 1.0) * doubtful * flagged_mean
+            other = likely_source(tracers, conversion.ions, other_mean * to_ppb, error * to_ppb)
+            if other["name"] != source["name"]:
+                doubt = f"{source['name']} fits, but that rests on {flag.text} values"
+                source = {"name": UNKNOWN, "evidence": [doubt, *source["evidence"]]}
+                break
+    if flagged := _largest_first(plume, listed & (plume.ion_flags & FAR_OFF > 0), conversion):
+        source["evidence"].append(f"flagged: {_list_ions(plume, flagged, conversion)}")
+    return source
 
 
 def _ratio(
@@ -128,12 +202,16 @@ def _ratio(
     """Return an ion's enhancement ratio to the tracer, and its error, in their reported units.
 
     It is the slope of an orthogonal regression (Jensen 2023, Sect. 4.6.1) over the plume's time `bins`,
-    shape (bins, 3, ions + 1). It is NaN if the tracer did not rise.
+    shape (bins, 5, ions + 1), without those in which either value may be far off. It is NaN if the tracer
+    did not rise, or if too few bins are left.
     """
     if tracer == ion:
         return 1.0, 0.0
     column = TRACER_CHANNEL if isinstance(tracer, str) else tracer
-    both = bins[(bins[:, SECONDS, ion] > 0.0) & (bins[:, SECONDS, column] > 0.0)]
+    if min(_sound_share(bins, ion), _sound_share(bins, column)) < _RATIO_SOUND_SHARE:
+        return math.nan, math.nan
+    usable = (bins[:, SECONDS, [ion, column]] > 0.0) & (bins[:, FLAGGED_SECONDS, [ion, column]] == 0.0)
+    both = bins[usable.all(axis=1)]
     if not len(both):
         return math.nan, math.nan
     (x, x_err), (y, y_err) = _bin_means(both[:, :, column]), _bin_means(both[:, :, ion])
@@ -159,7 +237,7 @@ def _ratio(
 
 
 def _bin_means(bins: Floats) -> tuple[Floats, Floats]:
-    """Return the mean excess in each of one column's bins, shape (bins, 3), and its error."""
+    """Return the mean excess in each of one column's bins, shape (bins, 5), and its error."""
     return bins[:, AREA] / bins[:, SECONDS], np.sqrt(bins[:, AREA_VARIANCE]) / bins[:, SECONDS]
 
 
@@ -177,6 +255,15 @@ def _rounded(value: float) -> float | None:
     return float(f"{value:.6g}") if math.isfinite(value) else None
 
 
-def _list_names(names: Sequence[str]) -> str:
-    more = len(names) - _NAMED_IONS
-    return ", ".join(names[:_NAMED_IONS]) + (f" and {more} more" if more > 0 else "")
+def _list_ions(plume: Plume, ions: Sequence[int], conversion: UnitConversion) -> str:
+    """Name the first few ions, each with the flags that put its rise in doubt."""
+    names = []
+    for ion in ions[:_NAMED_IONS]:
+        told = Flag(plume.ion_flags.item(ion) & _TOLD_OF_ION)
+        names.append(conversion.ions[ion].name + (f" ({_in_words(told)})" if told else ""))
+    more = len(ions) - _NAMED_IONS
+    return ", ".join(names) + (f" and {more} more" if more > 0 else "")
+
+
+def _in_words(flags: Flag) -> str:
+    return flags.text.replace(";", ", ")

@@ -13,6 +13,10 @@ _WEAK_SIGMAS = 3.0
 _STEP_UP_SIGMAS = 4.0
 _LARGEST_LAG_SIGMAS = 1.25
 _SURGE_SIGMAS, _SURGE_MARGIN_SIGMAS = 2.0, 3.0
+_CLIMB_SIGMAS = 3.0
+# The weight of a new spectrum in the recent reagent signal, and the error of that over one spectrum's.
+_RECENT_SMOOTHING = 0.3
+_RECENT_ERROR = math.sqrt(_RECENT_SMOOTHING / (2.0 - _RECENT_SMOOTHING))
 
 
 class ReagentReference:
@@ -33,7 +37,7 @@ class ReagentReference:
         self.surge = 0.0
         """By this share the source may be stronger in the latest spectrum than the divisors say."""
         self.source_is_weak = False
-        self._mean_first = self._mean_total = 0.0
+        self._mean_first = self._mean_total = self._recent = 0.0
         self._averaged_s = self._weak_s = 0.0
 
     def update(
@@ -70,4 +74,13 @@ class ReagentReference:
         surge = normalisation.latest * total / self.total - 1.0
         if surge > _SURGE_SIGMAS * normalisation.latest_error:
             self.surge = surge + _SURGE_MARGIN_SIGMAS * normalisation.latest_error
+        # A steady climb shows better in the last few spectra together.
+        latest = normalisation.latest * total
+        self._recent += _RECENT_SMOOTHING * (latest - self._recent) if self._recent else latest
+        if not self._averaged_s > duration_s:
+            # After a fall, the old level must not pass for a climb.
+            self._recent = min(self._recent, latest)
+        climb, climb_error = self._recent / self.total - 1.0, _RECENT_ERROR * normalisation.latest_error
+        if climb > _CLIMB_SIGMAS * climb_error > 0.0:
+            self.surge = max(self.surge, climb + _SURGE_MARGIN_SIGMAS * normalisation.latest_error)
         return fall

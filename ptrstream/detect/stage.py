@@ -11,7 +11,8 @@ from ptrstream.config import Config
 from ptrstream.config.sections.chemistries import POLARITIES
 from ptrstream.config.sections.modes import CALIBRATION, ZERO
 from ptrstream.detect.chemistry_state import ChemistryState
-from ptrstream.detect.inlet import InletDetector
+from ptrstream.detect.flagged_values import FAR_OFF, lower_limits
+from ptrstream.detect.inlet import BEGUN, InletDetector
 from ptrstream.detect.plume import Plume, WatchedSpectrum
 from ptrstream.detect.plume_events import onset_event, plume_event
 from ptrstream.detect.tracers import read_tracers
@@ -29,6 +30,9 @@ _GAP_S, _GAP_SPECTRA = 10.0, 3.0
 # The backgrounds are forgotten after this time, and when the duration of a spectrum changes by this factor.
 _FORGET_AFTER_S, _FORGET_DURATION_FACTOR = 4 * 3600.0, 2.0
 _USUAL_CPS_EVERY_SPECTRA = 16
+_SATURATED = Flag.SATURATED.value
+# With a smaller relative error in one spectrum, dividing by the reagent signal takes out the ion source.
+_PRECISE_REAGENT_ERROR = 0.02
 
 
 class DetectStage:
@@ -151,7 +155,8 @@ class DetectStage:
         if not inlet.plumes and (resumed or not result.seq % _USUAL_CPS_EVERY_SPECTRA):
             chemistry.usual_cps = watched.product_cps(gross.cps)
         tracer, *position_and_wind = [result.channels[name] if name else math.nan for name in self._channels]
-        size = watched.indices.size
+        size, ion_flags = watched.indices.size, result.ion_flags.take(watched.indices)
+        far_off = int(np.bitwise_or.reduce(ion_flags)) & FAR_OFF
         spectrum = WatchedSpectrum(
             result.time_ns,
             float(result.duration_s),
@@ -160,20 +165,28 @@ class DetectStage:
             np.empty(size, np.float32),
             tracer,
             tuple(position_and_wind),
+            int(result.flags),
+            ion_flags,
+            bool(far_off),
+            lower_limits(gross.cps, result.ion_flags)[watched.indices] if far_off & _SATURATED else None,
         )
-        ended, begun = inlet.update(spectrum, signal, error, self._settings.step_s)
+        is_precise = (
+            normalisation.scale > 0.0
+            and 0.0 < max(reference.error, normalisation.latest_error) < _PRECISE_REAGENT_ERROR
+        )
+        plain = None if is_precise else watched.plain_rates(result, gross.cps, gross.cps_err)
+        inlet.source.observe(plain, bool(inlet.plumes))
+        one_ion = chemistry.one_ion_cps(result) / reference.total
+        changes = inlet.update(spectrum, signal, error, one_ion, self._settings.step_s)
         if reference.source_is_weak and inlet.plumes:
             # The test divides by the usual reagent signal, but a plume's size needs the one that is left.
             correction = (
                 divisor * normalisation.scale / (1.0 + watched.cluster_weights * normalisation.clusters)
             )
             spectrum.signal[:] *= np.where(np.isfinite(correction), correction, 1.0)
-        events = [
-            self._report(chemistry, inlet, result.mode, plume, how, result.time_ns) for plume, how in ended
+        return [
+            self._report(chemistry, inlet, result.mode, plume, how, result.time_ns) for plume, how in changes
         ]
-        if begun:
-            events.append(onset_event(begun, result.time_ns, result.mode, watched.ions))
-        return events
 
     def _suspend(self, time_ns: int) -> list[Event]:
         """Stop watching in the present polarity, and return the events of the plumes that this ends."""
@@ -188,6 +201,8 @@ class DetectStage:
         self, chemistry: ChemistryState, inlet: InletDetector, mode: str, plume: Plume, how: str, time_ns: int
     ) -> Event:
         conversion, ion = chemistry.unit_conversion(inlet), chemistry.watched.tracer
+        if how == BEGUN:
+            return onset_event(plume, time_ns, mode, conversion)
         tracer = self._channels[0] if ion is None else ion
         return plume_event(plume, time_ns, mode, how, conversion, tracer=tracer, tracers=self.tracers)
 

@@ -6,8 +6,10 @@ from ptrstream._support.compiling import kernel
 from ptrstream._support.notices import Notices
 from ptrstream.chem.formula import parse_ion
 from ptrstream.config.sections.detection import PlumesConfig
+from ptrstream.detect.flagged_values import OUT_OF_RANGE
 from ptrstream.detect.reagent_reference import ReagentReference
-from ptrstream.model import CHEMISTRY_MARK, Floats, Ints, Mask, Method
+from ptrstream.detect.source_rise import PlainRates
+from ptrstream.model import CHEMISTRY_MARK, Floats, Ints, Mask, Method, Result
 from ptrstream.quantify.columns import ResultColumns
 
 # These rise with humidity and with faults of the source, which are no plumes.
@@ -91,6 +93,18 @@ class WatchedIons:
     def product_cps(self, cps: Floats) -> float:
         """Return the sum of the rates, shape (columns,), of all ions that are made from the sample."""
         return float(np.nansum(cps[self._is_product]))
+
+    def plain_rates(self, result: Result, cps: Floats, error: Floats) -> PlainRates:
+        """Return the rates of all columns, shape (columns,), together with those of the reagent ions."""
+        reagents = result.reagent_cps.size
+        is_source = ~self._is_product & (result.ion_flags & OUT_OF_RANGE == 0)
+        return PlainRates(
+            np.concatenate([cps, result.reagent_cps]),
+            np.concatenate([error, result.reagent_cps_err]) ** 2,
+            np.concatenate([self._is_product, np.zeros(reagents, np.bool_)]),
+            np.concatenate([is_source, np.ones(reagents, np.bool_)]),
+            self._columns.counted,
+        )
 
     def largest_neighbour(self, values: Floats) -> Floats:
         """Return for each ion the largest of `values`, shape (columns,), among its close neighbours."""

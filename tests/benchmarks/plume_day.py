@@ -9,10 +9,20 @@ import time
 
 import numpy as np
 
-from tests.support.plume_air import announced, engine, false_plumes, signals
+from tests.support.plume_air import announced, daily_cycle, engine, false_plumes, plumes, signals
 
 # With fewer counts no test can find 99% at this rate of false plumes: the plume's own noise is too large.
 LEAST_COUNTS = 100
+# The cps at night, the factor up to noon, the shape of the day, and the turbulence.
+CYCLES = (
+    (1, 30, "sine", 0.0),
+    (100, 50, "sine", 0.0),
+    (10_000, 10, "sine", 0.0),
+    (10_000, 100, "bell", 0.0),
+    (100, 20, "sine", 0.05),
+    (1_000, 20, "wave", 0.1),
+    (100, 20, "bell", 0.2),
+)
 
 
 def cost_ms(ions=843, spectra=2_000):
@@ -51,6 +61,17 @@ def main():
         air = f"slow noise of {slow_noise:.0%}" if slow_noise else "drifting"
         print(f"false plumes in each 24 h, {air}: {counts}", flush=True)
         good &= max(counts, default=0) <= 1 or bool(slow_noise)
+    for duration_s in (1.0, 10.0, 60.0):
+        # At 1 Hz only the morning, which is the hard part.
+        hours = (5, 9) if duration_s == 1.0 else (2, 22)
+        counts = [
+            len(plumes(daily_cycle(hours, duration_s, *cycle, seed=seed), duration_s=duration_s, seed=seed))
+            for seed, cycle in enumerate(CYCLES, options.seed)
+        ]
+        print(f"false plumes in each daily cycle, spectra of {duration_s:g} s: {counts}", flush=True)
+        good &= not any(
+            count for count, (*_, turbulence) in zip(counts, CYCLES, strict=True) if not turbulence
+        )
     return 0 if good else 1
 
 

@@ -1,4 +1,4 @@
-"""The two exhalations of the breath file, and the one headspace of each culture."""
+"""The two exhalations of the breath file, the one headspace of each culture, and a source that comes on."""
 
 import json
 
@@ -34,3 +34,27 @@ def test_with_other_lists(real_data, name, count, built_in, ions):
     found = [list(event.data["ions"]) for event in (*events, *engine.finish()) if event.type == "plume"]
     assert [names[0] for names in found] == ["acetone" if built_in else "(C3H6O)H+"] * count
     assert name != "breath" or {names[1] for names in found} == {"isoprene" if built_in else "(C5H8)H+"}
+
+
+@pytest.mark.parametrize("built_in", [True, False])
+def test_both_cultures_in_a_row_name_acetone_first(real_data, built_in):
+    engine, events = Engine(peaks=built_in_peaks() if built_in else None), []
+    for name in ("culture-1", "culture-2"):
+        with open_file(real_data / f"ionicon-{name}.h5") as file:
+            events += [event for spectrum in file for event in engine.process(spectrum).events]
+    found = [event for event in (*events, *engine.finish()) if event.type == "plume"]
+    assert len(found) == 2
+    for event in found:
+        name, entry = next(iter(event.data["ions"].items()))
+        assert name == ("acetone" if built_in else "(C3H6O)H+")
+        # The vendor's own values rise by several ppm in both files.
+        assert entry["enhancement"] > 2_000
+        assert "nonlinear" in entry["flags"]
+        assert f"rose by {entry['enhancement']:.0f} ppb" in event.message
+
+
+def test_the_source_of_the_vocus_comes_on_without_a_plume(real_data):
+    engine = Engine()
+    with open_file(real_data / "vocus-soil.h5") as file:
+        events = [event for spectrum in file for event in engine.process(spectrum).events]
+    assert not [event for event in (*events, *engine.finish()) if event.type.startswith("plume")]

@@ -40,19 +40,48 @@ def steady(spectra, cps=1000.0):
     return np.ones((spectra, len(IONS))) * cps
 
 
-def signals(cps, *, seed=0, source=1.0, valve=0, flags=0, channels=None, duration_s=1.0, seconds=None):
-    """Make signals with Poisson noise from `cps`, a row for each spectrum. `source` scales all ions."""
+def floored_errors(counts):
+    """Return errors, in ions, that are never below one ion."""
+    return np.sqrt(np.maximum(counts, 1))
+
+
+def blended_errors(counts):
+    """Return errors, in ions, from each count and the recent mean. An empty window has 0.1 ion."""
+    mean = lfilter([0.02], [1.0, -0.98], counts, axis=0, zi=0.98 * counts[:1])[0]
+    return np.sqrt(np.maximum(np.where(mean < 1.0, 0.1 * counts + 0.9 * mean, counts), 0.01))
+
+
+def signals(
+    cps,
+    *,
+    seed=0,
+    source=1.0,
+    valve=0,
+    flags=0,
+    ion_flags=0,
+    channels=None,
+    duration_s=1.0,
+    seconds=None,
+    reagent_cps=(10_000.0, 800.0),
+    errors_of=floored_errors,
+    offset_err_cps=0.0,
+):
+    """Make signals with Poisson noise from `cps`, a row for each spectrum. `source` scales all ions.
+
+    `offset_err_cps` is a part of the stated errors that causes no scatter.
+    """
     rng, (spectra, size) = np.random.default_rng(seed), cps.shape
     listed = [Peak(name, mz, ion) for name, (ion, mz) in IONS.items()][:size]
     listed += [Peak(f"ion {place}", 140.1 + 0.5 * place) for place in range(size - len(listed))]
     basis = Basis(tuple(listed), REAGENTS)
     source, valve, flags = (np.broadcast_to(value, spectra) for value in (source, valve, flags))
-    reagents = np.tile([10_000.0, 800.0], (spectra, 1))
+    reagents = np.tile(reagent_cps, (spectra, 1))
     counts = rng.poisson(np.hstack([cps, reagents]) * source[:, None] * duration_s)
     rates = (counts / duration_s).astype(np.float32)
-    errors = (np.sqrt(np.maximum(counts, 1)) / duration_s).astype(np.float32)
+    errors = (errors_of(counts) / duration_s).astype(np.float32)
+    errors[:, :size] = np.hypot(errors[:, :size], offset_err_cps)
     seconds = np.arange(spectra) * duration_s if seconds is None else seconds
-    clean = np.zeros(size, np.uint32)
+    ion_flags = np.broadcast_to(np.asarray(ion_flags, np.uint32), cps.shape)
     for seq in range(spectra):
         read = {"valve": float(valve[seq])} | {name: float(v[seq]) for name, v in (channels or {}).items()}
         yield Signals(
@@ -65,7 +94,8 @@ def signals(cps, *, seed=0, source=1.0, valve=0, flags=0, channels=None, duratio
                 None,
                 0.0,
             ),
-            *(basis, rates[seq, :size], errors[seq, :size], clean, rates[seq, size:], errors[seq, size:]),
+            *(basis, rates[seq, :size], errors[seq, :size], ion_flags[seq]),
+            *(rates[seq, size:], errors[seq, size:]),
             *({}, read),
         )
 
@@ -122,12 +152,31 @@ def day(spectra, seed, slow_noise=0.0):
     return cps, {"seed": seed, "valve": valve, "source": source}
 
 
-def false_plumes(spectra, seed, slow_noise=0.0):
+def false_plumes(spectra, seed, slow_noise=0.0, **more):
     cps, options = day(spectra, seed, slow_noise)
-    return plumes(cps, **options)
+    return plumes(cps, **options, **more)
 
 
-def announced(level, trials, seed, slow_noise=0.0):
+def daily_cycle(hours, duration_s, night_cps, fold, shape="sine", turbulence=0.0, seed=0):
+    """Return the rates of air in which isoprene is `fold` times higher at noon, from and to these `hours`.
+
+    The `shape` of the day is a "sine" with corners at 6 and 18 o'clock, a smooth "bell", or a "wave" in the
+    logarithm. The turbulence is log-normal, and remembers 20 s.
+    """
+    hour = np.arange(hours[0] * 3600, hours[1] * 3600, duration_s) / 3600
+    sun = np.sin(2 * np.pi * (hour - 6) / 24)
+    level = {
+        "sine": 1 + (fold - 1) * np.maximum(sun, 0),
+        "bell": 1 + (fold - 1) * np.exp(-0.5 * ((hour % 24 - 12) / 2.5) ** 2),
+        "wave": fold ** ((1 + sun) / 2),
+    }[shape]
+    cps = steady(hour.size)
+    eddies = np.exp(turbulence * correlated_noise(hour.size, seed, 20.0 / duration_s))
+    cps[:, NAMES.index("isoprene")] = night_cps * level * eddies
+    return cps
+
+
+def announced(level, trials, seed, slow_noise=0.0, duration_s=1.0, **options):
     """Return the share of plumes that are reported within 3 spectra.
 
     Each plume is 5 sigma high and 10 spectra long, on one ion of ten.
@@ -139,7 +188,10 @@ def announced(level, trials, seed, slow_noise=0.0):
     for trial, start in enumerate(starts):
         cps[start : start + 10, trial % 10] += 5.0 * np.sqrt(level + (slow_noise * level) ** 2)
     reported = {
-        (seq, name) for seq, e in events(cps, seed=seed) if e.type == "plume_onset" for name in e.data["ions"]
+        (seq, name)
+        for seq, e in events(cps / duration_s, seed=seed, duration_s=duration_s, **options)
+        if e.type == "plume_onset"
+        for name in e.data["ions"]
     }
     hits = [
         any((start + k, NAMES[trial % 10]) in reported for k in range(3))
