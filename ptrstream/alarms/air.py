@@ -13,13 +13,18 @@ from ptrstream.chem.formula import parse_ion
 from ptrstream.config.sections.alarms import AlarmsConfig, AverageAlarmConfig, LevelAlarmConfig
 from ptrstream.config.sections.modes import AMBIENT, CALIBRATION, ZERO
 from ptrstream.formats.output.plain_text import duration_text
-from ptrstream.model import CHEMISTRY_MARK, Flag, InputError, Method, Result
+from ptrstream.model import CHEMISTRY_MARK, NO_FLAGS, Flag, InputError, Method, Result
 
 _UNSETTLED = Flag.SETTLING | Flag.MODE_UNKNOWN
 _MIN_COVERAGE = 0.75
 """The share of a window that must be measured for the mean of the measured part to decide."""
 _NO_VALUE_S = 1_800.0
 """A rule that has had no value for this long raises the alarm ``rule_blind``."""
+_UNDECIDED_S = 60.0
+"""So does a rule that a flag keeps from deciding for this long. By then most neighbours are taken off."""
+_FAR_OFF = Flag.SATURATED | Flag.NONLINEAR | Flag.INTERFERENCE
+_DOUBTS = _FAR_OFF | Flag.UNRESOLVED | Flag.OVERLAPPED
+"""The flags of an ion that an alarm names."""
 _LONGEST_PLUME_S = 7_200.0
 """The alarm of a plume clears after this time even if the end of the plume is never reported."""
 _SAME_MZ = 0.002
@@ -45,7 +50,8 @@ class AirRules:
     def has_rule_for(self, alarm: Mapping[str, Any]) -> bool:
         """Return whether the config still has the limit that raised this alarm."""
         if alarm["rule"] == "rule_blind":
-            return any(_title(limit) == alarm.get("subject") for limit in self._limits)
+            subject = alarm.get("subject")
+            return any(subject in (_title(limit), _flagged_title(limit)) for limit in self._limits)
         return any(
             (limit.rule, limit.ion, limit.above_ppb, limit.severity)
             == tuple(alarm.get(key) for key in ("rule", "ion", "above_ppb", "severity"))
@@ -71,23 +77,43 @@ class AirRules:
         yield from self._check_plumes(result, at)
         self._sums.clear()
         for limit, column in zip(self._limits, self._columns_of(result.method), strict=True):
-            ppb = math.nan
+            ppb, flags = math.nan, NO_FLAGS
             is_air = result.mode not in (ZERO, CALIBRATION) and not result.flags & _UNSETTLED
             if column is not None and is_air:
-                ppb = result.ppb.item(column)
-                if math.isnan(ppb) and result.ion_flags.item(column) & Flag.SATURATED:
+                ppb, flags = result.ppb.item(column), Flag(result.ion_flags.item(column)) & _DOUBTS
+                if math.isnan(ppb) and flags & Flag.SATURATED:
                     # A saturated ion is above any level, but has no value that could be averaged.
                     ppb = math.inf if isinstance(limit, LevelAlarmConfig) else ppb
-            has_value = not math.isnan(ppb) and _applies_to(limit, result.mode)
-            blind = None
-            if not has_value:
-                blind = f"the rule '{_title(limit)}' has had no value for {duration_text(_NO_VALUE_S)}"
-            yield RuleCheck("rule_blind", blind, _title(limit), for_s=_NO_VALUE_S, hold_off_s=0.0)
-            if isinstance(limit, AverageAlarmConfig):
-                if math.isfinite(ppb):
-                    yield from self._check_average(limit, result.mode, ppb, at)
-            elif has_value:
-                yield _check_level(limit, result.mode, ppb)
+            yield from self._check_limit(limit, result.mode, ppb, flags, at)
+
+    def _check_limit(
+        self, limit: LevelAlarmConfig | AverageAlarmConfig, mode: str, ppb: float, flags: Flag, at: CheckTime
+    ) -> Iterator[RuleCheck]:
+        """Check one limit, and whether it is blind. `flags` are the `_DOUBTS` of the value `ppb`."""
+        has_value = not math.isnan(ppb) and _applies_to(limit, mode)
+        # A peak beyond the detector's range has a wrong shape too, but it is certainly large.
+        may_be_too_high = flags & _FAR_OFF == Flag.INTERFERENCE
+        is_undecided = may_be_too_high if ppb > limit.above_ppb else Flag.SATURATED in flags
+        if has_value:
+            fault = None
+            if is_undecided:
+                fault = (
+                    f"the rule '{_title(limit)}' cannot decide: {limit.ion}{_inlet_text(mode)} reads "
+                    f"{ppb:.4g} ppb{_flags_text(flags)}, which is probably too "
+                    + ("high" if may_be_too_high else "low")
+                )
+            yield RuleCheck("rule_blind", fault, _flagged_title(limit), for_s=_UNDECIDED_S)
+        if isinstance(limit, AverageAlarmConfig) and may_be_too_high:
+            ppb, has_value = math.nan, False
+        blind = None
+        if not has_value:
+            blind = f"the rule '{_title(limit)}' has had no value for {duration_text(_NO_VALUE_S)}"
+        yield RuleCheck("rule_blind", blind, _title(limit), for_s=_NO_VALUE_S, hold_off_s=0.0)
+        if isinstance(limit, AverageAlarmConfig):
+            if math.isfinite(ppb):
+                yield from self._check_average(limit, mode, ppb, flags, at)
+        elif has_value and not is_undecided:
+            yield _check_level(limit, mode, ppb, flags)
 
     def _check_plumes(self, result: Result, at: CheckTime) -> Iterator[RuleCheck]:
         """Report a fault for each inlet that is in a plume."""
@@ -110,7 +136,7 @@ class AirRules:
             yield RuleCheck("plume", fault, mode, hold_off_s=hold_off_s, data={"plume": plume_id})
 
     def _check_average(
-        self, limit: AverageAlarmConfig, mode: str, ppb: float, at: CheckTime
+        self, limit: AverageAlarmConfig, mode: str, ppb: float, flags: Flag, at: CheckTime
     ) -> Iterator[RuleCheck]:
         key, window_s = _sums_key(limit), limit.window_s
         # Time on another inlet is not a gap, because inlets are sampled in turn.
@@ -121,9 +147,10 @@ class AirRules:
         if measured_s <= 0.0:
             return
         mean, fault = dose / measured_s, None
+        flags = self._flags_in_window(f"{key} {mode!a} flags", window_s, at, flags)
         if mean > limit.above_ppb:
             if all_inlets_s >= _MIN_COVERAGE * window_s:
-                amount = f"{mean:.4g}"
+                amount = f"at least {mean:.4g}" if Flag.SATURATED in flags else f"{mean:.4g}"
             elif dose / window_s > limit.above_ppb:
                 # The limit is passed even if the air was clean whenever it was not measured.
                 mean = dose / window_s
@@ -133,9 +160,20 @@ class AirRules:
             fault = (
                 f"{limit.ion}{_inlet_text(mode)} averages {amount} ppb over {duration_text(window_s)}, above "
                 f"{limit.above_ppb:g} ppb; {measured_s / window_s:.0%} of that time was measured"
+                + (f", with flagged values{_flags_text(flags)}" if flags else "")
             )
-        data = _event_data(limit, mean) | {"coverage": round(measured_s / window_s, 3)}
+        data = _event_data(limit, mean, flags) | {"coverage": round(measured_s / window_s, 3)}
         yield RuleCheck(limit.rule, fault, mode, severity=limit.severity, data=data)
+
+    def _flags_in_window(self, key: str, window_s: float, at: CheckTime, flags: Flag) -> Flag:
+        """Take note of the flags of a new value, and return those of all values in the window."""
+        # For each flag: [its number, the clock_s at which it was last seen].
+        seen = {
+            number: last_s for number, last_s in self._memory.get(key, []) if at.clock_s - last_s < window_s
+        }
+        seen |= {flag.value: at.clock_s for flag in flags}
+        self._memory.put(key, [list(pair) for pair in seen.items()] or None)
+        return Flag(sum(seen))
 
     def _add_to_window(self, key: str, window_s: float, at: CheckTime, ppb: float) -> tuple[float, float]:
         """Add a spectrum to a sliding window only once, however many limits share that window."""
@@ -153,20 +191,26 @@ class AirRules:
         return columns
 
 
-def _check_level(limit: LevelAlarmConfig, mode: str, ppb: float) -> RuleCheck:
+def _check_level(limit: LevelAlarmConfig, mode: str, ppb: float, flags: Flag) -> RuleCheck:
     fault = None
     if ppb > limit.above_ppb:
-        amount = "saturates the detector, which counts as" if math.isinf(ppb) else f"is {ppb:.4g} ppb,"
+        amount = f"is {ppb:.4g} ppb{' or more' if Flag.SATURATED in flags else ''}{_flags_text(flags)},"
+        if math.isinf(ppb):
+            amount = "saturates the detector, which counts as"
         held = f" for {duration_text(limit.for_s)}" if limit.for_s else ""
         fault = f"{limit.ion}{_inlet_text(mode)} {amount} above {limit.above_ppb:g} ppb{held}"
-    return RuleCheck(
-        limit.rule, fault, mode, limit.for_s, severity=limit.severity, data=_event_data(limit, ppb)
-    )
+    data = _event_data(limit, ppb, flags)
+    return RuleCheck(limit.rule, fault, mode, limit.for_s, severity=limit.severity, data=data)
 
 
-def _event_data(limit: LevelAlarmConfig | AverageAlarmConfig, ppb: float) -> dict[str, Any]:
+def _event_data(limit: LevelAlarmConfig | AverageAlarmConfig, ppb: float, flags: Flag) -> dict[str, Any]:
     value = float(f"{ppb:.6g}") if math.isfinite(ppb) else None
-    return {"ion": limit.ion, "above_ppb": limit.above_ppb, "ppb": value}
+    data = {"ion": limit.ion, "above_ppb": limit.above_ppb, "ppb": value}
+    return data | {"flags": flags.text} if flags else data
+
+
+def _flags_text(flags: Flag) -> str:
+    return f" ({flags.text.replace(';', ', ')})" if flags else ""
 
 
 def _inlet_text(mode: str) -> str:
@@ -175,6 +219,11 @@ def _inlet_text(mode: str) -> str:
 
 def _title(limit: LevelAlarmConfig | AverageAlarmConfig) -> str:
     return limit.rule if limit.mode is None else f"{limit.rule} at {limit.mode}"
+
+
+def _flagged_title(limit: LevelAlarmConfig | AverageAlarmConfig) -> str:
+    """Return the subject of the alarm that says that flags keep this rule from deciding."""
+    return f"{_title(limit)}, flagged values"
 
 
 def _applies_to(limit: LevelAlarmConfig | AverageAlarmConfig, mode: str) -> bool:

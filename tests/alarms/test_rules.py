@@ -50,6 +50,57 @@ def test_only_settled_air_counts_and_each_inlet_by_itself(make_rules):
     assert rules.changes == [("high", "raised", 41)]
 
 
+def test_an_interference_raises_no_level_alarm_but_a_warning_if_it_lasts(make_rules):
+    rules, spoilt = make_rules(LEVEL), [0, Flag.INTERFERENCE]
+    rules.play(0, 30, 80, ion_flags=spoilt)
+    rules.play(30, 200, 1, ion_flags=spoilt)
+    assert rules.changes == []
+    rules.play(200, 270, 80, ion_flags=spoilt)
+    rules.restart()
+    rules.play(270, 290, 20)
+    assert rules.changes == [
+        ("rule_blind", "raised", 259),
+        ("high", "raised", 274),
+        ("rule_blind", "cleared", 279),
+    ]
+    assert "80 ppb (interference), which is probably too high" in rules.alarms[0].message
+
+
+@pytest.mark.parametrize(
+    ("fields", "told"),
+    [
+        ({"ion_flags": [0, Flag.SATURATED]}, "is 20 ppb or more (saturated), above"),
+        (
+            {"ion_flags": [0, Flag.NONLINEAR | Flag.INTERFERENCE]},
+            "is 20 ppb (nonlinear, interference), above",
+        ),
+        ({"flags": Flag.INTERFERENCE}, "is 20 ppb, above"),
+    ],
+)
+def test_other_doubts_do_not_silence_a_level_alarm(make_rules, fields, told):
+    rules = make_rules(LEVEL)
+    rules.play(0, 10, 20, **fields)
+    assert rules.changes == [("high", "raised", 4)]
+    assert told in rules.alarms[0].message
+
+
+def test_a_saturated_value_below_the_limit_clears_no_alarm(make_rules):
+    rules = make_rules(LEVEL)
+    rules.play(0, 10, 20)
+    rules.play(10, 80, 5, ion_flags=[0, Flag.SATURATED])
+    assert rules.changes == [("high", "raised", 4), ("rule_blind", "raised", 69)]
+
+
+def test_an_average_leaves_out_an_interference_and_names_a_saturation(make_rules):
+    rules = make_rules(SHIFT)
+    rules.play(0, 7 * HOUR, 10, 600)
+    rules.play(7 * HOUR, 8 * HOUR, 5_000, 600, ion_flags=[0, Flag.INTERFERENCE])
+    assert rules.changes == []
+    rules.play(8 * HOUR, 9 * HOUR, 5_000, 600, ion_flags=[0, Flag.SATURATED])
+    (alarm,) = rules.alarms
+    assert (alarm.data["flags"], "averages at least" in alarm.message) == ("saturated", True)
+
+
 def test_states_in_the_store(make_rules):
     rules = make_rules(LEVEL)
     rules.play(0, 10, 20)
