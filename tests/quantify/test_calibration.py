@@ -97,6 +97,33 @@ def test_a_saturated_level_is_left_out():
     )
 
 
+@pytest.mark.parametrize("of_reagent", [False, True])
+def test_a_level_with_an_interference_is_left_out(of_reagent):
+    def spoil(signals):
+        if not 40 <= signals.seq < 60:
+            return signals
+        if of_reagent:
+            return dataclasses.replace(
+                signals, reagent_cps=signals.reagent_cps * 1.1, flags=Flag.INTERFERENCE
+            )
+        flags = signals.ion_flags | Flag.INTERFERENCE.value
+        return dataclasses.replace(signals, cps=signals.cps * 1.1, ion_flags=flags)
+
+    done = run_signals(diluted([{"flow_sccm": 20}, {"flow_sccm": 200}]), flows(), change=spoil)
+    assert applied(done) == [True]
+    assert worst(done) < 0.01
+
+
+def test_a_zero_with_an_interference_gives_that_ion_no_background():
+    def spoil(signals):
+        spoilt = (np.arange(signals.cps.size) == 2) & (signals.seq < 20)
+        flags = signals.ion_flags | (spoilt * Flag.INTERFERENCE.value).astype(np.uint32)
+        return dataclasses.replace(signals, cps=np.where(spoilt, 5, 1) * signals.cps, ion_flags=flags)
+
+    last = run_signals(cycles(1), CONFIG, change=spoil).results[-1]
+    assert [bool(flags & Flag.NO_ZERO) for flags in last.ion_flags[:3].tolist()] == [False, False, True]
+
+
 def test_levels_that_are_not_on_a_line_are_refused():
     levels = [{"flow_sccm": 10}, {"flow_sccm": 30}, {"flow_sccm": 100, "delivered": 0.6}]
     done = run_signals(diluted(levels), flows())

@@ -19,7 +19,7 @@ from ptrstream.quantify.normalise import NormalisationFactors
 from ptrstream.quantify.zeros.zero import LEAST_SPECTRA
 
 _UNUSABLE_FLAGS = (Flag.SETTLING | Flag.MODE_UNKNOWN | Flag.NO_AXIS | Flag.NO_REAGENT).value
-_UNUSABLE_ION_FLAGS = (Flag.SATURATED | Flag.NONLINEAR).value
+_UNUSABLE_ION_FLAGS = (Flag.SATURATED | Flag.NONLINEAR | Flag.INTERFERENCE).value
 # A change of the dilution by this share starts the next step of a calibration.
 _NEW_STEP_CHANGE = 0.05
 # The noise of a shut flow controller, relative to the largest dilution, starts no step.
@@ -124,6 +124,10 @@ class PeriodCollector:
 
     def _is_good(self, signals: Signals, flags: Flag, normalisation: NormalisationFactors) -> bool:
         if flags.value & _UNUSABLE_FLAGS:
+            return False
+        if Flag.INTERFERENCE in flags and self._mode == CALIBRATION:
+            # The error of a spoilt reagent ion would pass into every later ppb, without the flag. In a zero
+            # it is only some percent of the background.
             return False
         if Flag.AXIS_HELD not in flags:
             return True
