@@ -20,7 +20,7 @@ HERE = '"instrument" =~ /^${instrument:regex}$/'
 NOW = f"{HERE} AND $timeFilter"
 IONS = f'"ion" =~ /^${{ion:regex}}$/ AND {NOW}'
 AIR = f'"mode" =~ /^${{inlet:regex}}$/ AND {IONS}'
-DOUBTS = "settling|saturated|nonlinear|reagent_depleted|axis_held|bad_samples|mode_unknown"
+DOUBTS = "settling|saturated|nonlinear|interference|reagent_depleted|axis_held|bad_samples|mode_unknown"
 PPB, CPS, NCPS, NCPS_PER_PPB = "conppb", "cps", "suffix: ncps", "suffix: ncps/ppb"
 # Plumes have their own panels, and their many alarms would push a lasting fault out of the newest rows.
 ALARMS = f"\"rule\" != 'plume' AND {HERE}"
@@ -180,8 +180,10 @@ def plumes() -> list[Panel]:
     in_ppb = f"\"unit\" = 'ppb' AND {IONS}"
     rises = Query(f'SELECT "enhancement" FROM "plume_ion" WHERE {in_ppb} GROUP BY "ion"', "$tag_ion")
     lengths = Query(f'SELECT "duration_s" FROM "plume" WHERE {NOW} GROUP BY "source"', "$tag_source")
-    plume = "source strongest duration_s ions evidence mode latitude longitude wind_speed wind_direction id"
-    fingerprint = "ion unit background peak enhancement area ratio ratio_err tracer id"
+    plume = (
+        "source strongest duration_s ions flags evidence mode latitude longitude wind_speed wind_direction id"
+    )
+    fingerprint = "ion unit background peak enhancement flags lower_limit area ratio ratio_err tracer id"
     return [
         open_alarms(),
         peaks(),

@@ -23,6 +23,9 @@ class ReportedPlume(NamedTuple):
     ion: str
     others: tuple[str, ...]
     source: str
+    flags: str
+    """Those of the strongest ion."""
+    is_lower_limit: bool
 
 
 class EventSummary:
@@ -94,12 +97,18 @@ class EventSummary:
         source = data.get("source", {}).get("name", "unknown")
         self.sources[source] += 1
         keep = heapq.heappush if len(self.plumes) < KEPT_PLUMES else heapq.heappushpop
-        keep(
-            self.plumes,
-            ReportedPlume(
-                *sizes[strongest], data["start"], data["end"], strongest, tuple(others[:3]), source
-            ),
+        entry = data["ions"][strongest]
+        plume = ReportedPlume(
+            *sizes[strongest],
+            start=data["start"],
+            end=data["end"],
+            ion=strongest,
+            others=tuple(others[:3]),
+            source=source,
+            flags=entry.get("flags", ""),
+            is_lower_limit=entry.get("lower_limit", False),
         )
+        keep(self.plumes, plume)
 
 
 def _suffix(data: Mapping[str, Any]) -> str:

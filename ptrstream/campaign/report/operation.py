@@ -189,12 +189,15 @@ def plumes(summary: ResultSummary, events: EventSummary) -> Iterator[blocks.Bloc
     rows = [
         (
             *(p.start[:19].replace("T", " "), p.end[11:19], p.ion),
-            f"{blocks.number(p.enhancement)} {'ppb' if p.in_ppb else summary.unit('cps')}",
-            *(", ".join(p.others), p.source),
+            ("at least " if p.is_lower_limit else "")
+            + f"{blocks.number(p.enhancement)} {'ppb' if p.in_ppb else summary.unit('cps')}",
+            *(p.flags.replace(";", ", "), ", ".join(p.others), p.source),
         )
         for p in ranked[:_LISTED_PLUMES]
     ]
-    yield blocks.Table(("strongest plumes", "end", "ion", "rise", "next ions", "likely source"), rows)
+    yield blocks.Table(
+        ("strongest plumes", "end", "ion", "rise", "its flags", "next ions", "likely source"), rows
+    )
 
 
 def settings(summary: ResultSummary, _: EventSummary) -> Iterator[blocks.Block]:

@@ -149,6 +149,7 @@ class LineEncoder:
         fields = [
             *shared,
             *_texts(texts),
+            _flags(data),
             *_numbers(numbers.items()),
             *_numbers(((key, position.get(key)) for key in ("latitude", "longitude")), digits=11),
             f"end_ms={end_ns // 10**6}i,peak_ms={peak_ns // 10**6}i",
@@ -158,7 +159,8 @@ class LineEncoder:
         for name, ion in ions.items():
             tags = _tag("ion", name) + mode + _tag("unit", ion.get("unit") or "")
             values = _numbers((key, ion.get(key)) for key in _PLUME_ION_FIELDS)
-            yield self._line("plume_ion", tags, [*shared, *values], start_ns)
+            doubts = _flags(ion), f"lower_limit={'true' if ion.get('lower_limit') else 'false'}"
+            yield self._line("plume_ion", tags, [*shared, *values, *doubts], start_ns)
 
     def _line(self, measurement: str, tags: str, fields: Sequence[str], time_ns: int) -> str:
         return f"{measurement}{self._instrument_tag}{tags} {','.join(fields)} {time_ns}\n" if fields else ""
@@ -210,6 +212,11 @@ def _alarm_fields(event: Event) -> list[str]:
     # An acknowledgement may come after the end, so it does not show whether the alarm is active.
     active_field = [] if event.data.get("state") == "acknowledged" else [active]
     return [*_texts({"id": event.data.get("id"), "message": event.message}), *active_field, _late(event.data)]
+
+
+def _flags(data: Mapping[str, Any]) -> str:
+    """Return the field even without flags, so that a query finds the column."""
+    return f"flags={_string(data.get('flags') or '')}"
 
 
 def _late(data: Mapping[str, Any]) -> str:

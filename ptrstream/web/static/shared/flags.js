@@ -38,6 +38,7 @@ const LASTING = new Set([
 
 export const flagNames = (bits) => state.list.flag_names.filter((_, n) => bits & (1 << n));
 export const splitFlags = (text) => (text ? text.split(";") : []);
+export const isDoubt = (name) => !LASTING.has(name);
 export const doubtfulBits = () => state.list.flag_names.reduce((bits, name, n) => (LASTING.has(name) ? bits : bits | (1 << n)), 0);
 
 export function explainFlags(target, names) {
