@@ -6,8 +6,8 @@ A peak that those isotopologues do not explain is compared with each candidate f
     score = density(mass error) * exp(-penalty of the formula) * exp(-cost of its isotope check)
     confidence = best score / (sum of all scores + score of an unknown ion)
 
-For TOF files, the score of an unknown ion comes from the peaks themselves (`unknown_ions`). The constants are
-empirical. They were set so that the confidence is the share of right formulas in simulation.
+The score of an unknown ion comes from the peaks themselves (`unknown_ions`). The constants are empirical.
+They were set so that the confidence is the share of right formulas in simulation.
 """
 
 import functools
@@ -54,8 +54,6 @@ _SEARCH_SIGMAS, _MAX_SEARCH_PPM = 3.5, 400.0
 # In a labelling experiment, another form of an ion that has been found is this much likelier than a new ion.
 _LABELLED_FORM_GAIN = 20.0
 _ISOTOPE_CHECKED_FORMULAS = 12
-# The score of an unknown ion in an Orbitrap, as a likelihood per ppm. It has doubled at this m/z.
-_ORBITRAP_UNKNOWN, _UNKNOWN_DOUBLES_AT_MZ = 1e-4, 150.0
 # An unknown ion gets this share of the best gain from an isotope check. In a TOF spectrum it has a limit.
 _SHARED_GAIN, _SHARED_GAIN_TOF, _MAX_SHARED_GAIN_TOF = 0.3, 0.5, 4.0
 _MIN_SCORE = 1e-5
@@ -135,8 +133,6 @@ def assign_formulas(
         return [AssignedPeak(peak, peak.mz, _precision_ppm(peak)) for peak in certain]
     search = functools.cache(lambda mz, ppm: candidates(mz, ppm, first.polarity, limits))
     assigned = _assign_all(peaks, sums, limits, search, np.full(len(peaks), USUAL_UNKNOWN_SHARE))
-    if not first.counted:
-        return assigned
     # The first round has shown which peaks are artefacts, and how many of the others lie at no formula.
     is_ion = [not one.peak.doubtful or bool(one.parent) or one.is_exact_match for one in assigned]
     peaks = _without_artefacts(peaks, is_ion)
@@ -169,14 +165,10 @@ def _assign_all(
         scored = _score_formulas(
             one, search, _PULLS_TOF if counted else _PULLS_ORBITRAP, limits, found_unlabelled
         )
-        if counted:
-            chance = chance_score(one.mz, polarity, limits)
-            one.support = sum(score for score, _ in scored) / chance
-            # What is left beside an isotopologue may be only an error in the size of that.
-            unknown_score = chance * unknown_share[k] / (1.0 - unknown_share[k]) / one.share**_REMAINDER_POWER
-        else:
-            # There are more formulas beyond the limits higher up.
-            unknown_score = _ORBITRAP_UNKNOWN * (1.0 + (one.mz / _UNKNOWN_DOUBLES_AT_MZ) ** 2)
+        chance = chance_score(one.mz, polarity, limits)
+        one.support = sum(score for score, _ in scored) / chance
+        # What is left beside an isotopologue may be only an error in the size of that.
+        unknown_score = chance * unknown_share[k] / (1.0 - unknown_share[k]) / one.share**_REMAINDER_POWER
         likeliest = _assign_formula(one, scored, check, unknown_score, counted)
         if limits.labels and one.ion:
             found_unlabelled.add(_unlabelled(one.ion))
