@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ptrstream._support.compiling import kernel
-from ptrstream._support.simd import WIDTH, larger, largest_of, load_before
+from ptrstream._support.simd import WIDTH, larger, largest_of, load
 from ptrstream.extract.tof.counts import BLOCK, SATURATED, CorrectedSpectrum
 from ptrstream.model import Singles
 
@@ -36,6 +36,11 @@ _FLAT_SHARE_OF_WIDTH, _LEAST_FLAT_SAMPLES = 0.58, 3
 _SHARP_SHARE, _ROUNDED_SHARE = 0.9995, 0.6
 # The edge is rounded if most tops have a sample just under the ceiling. Older tops fade by this factor.
 _FADING = 0.9
+# While there is no ceiling and the largest block stays within this share, only a few spectra in a row are
+# looked at in each cycle. That saves time.
+_STEADY_SHARE, _SPECTRA_IN_A_ROW, _CYCLE_SPECTRA = 0.02, 6, 64
+# The search for the tallest sample skips this many low blocks in one step.
+_BLOCKS_AT_ONCE = 8 * WIDTH
 
 
 class PeakTop(NamedTuple):
@@ -64,6 +69,7 @@ class Ceiling:
         self._last_top = (0.0, 0.0)
         self._equal_so_far = 0
         self._rounded_vote = 0.0
+        self._steady_block, self._steady_spectra = 0.0, 0
 
     def mask(
         self,
@@ -83,9 +89,9 @@ class Ceiling:
         """
         if abs(duration_s - self._duration_s) > (1.0 - _TOP_SHARE) * duration_s:
             self.height, self._duration_s = math.inf, duration_s  # It is a sum over other extractions.
-        if largest_block < _LEAST_IONS * variance_to_mean:
+        if largest_block < _LEAST_IONS * variance_to_mean or not self._is_due(largest_block):
             return
-        top = _tallest_peak(samples, spectrum.block_sums, largest_block)
+        top = PeakTop(*_tallest_peak(samples, spectrum.block_sums, largest_block))
         # A spectrum that repeats its flank too is a copy, or has no noise.
         repeats = top.height == self._last_top[0] and top.flank != self._last_top[1]
         self._equal_so_far = top.equal + (self._equal_so_far if repeats else 0)
@@ -112,6 +118,13 @@ class Ceiling:
         else:
             spectrum.bad_bits[blocks[tall.max(axis=1) >= least]] |= SATURATED
 
+    def _is_due(self, largest_block: float) -> bool:
+        """Return whether to look at this spectrum. A steady peak that has not clipped hardly will."""
+        if abs(largest_block - self._steady_block) > _STEADY_SHARE * largest_block:
+            self._steady_block, self._steady_spectra = largest_block, 0
+        self._steady_spectra += 1
+        return self.height < math.inf or self._steady_spectra % _CYCLE_SPECTRA <= _SPECTRA_IN_A_ROW
+
     def _ties_are_no_chance(
         self, top: PeakTop, scale: float, variance_to_mean: float, scale_known: bool
     ) -> bool:
@@ -132,18 +145,25 @@ def _is_flat(top: PeakTop, ions: float) -> bool:
 
 
 @kernel
-def _tallest_peak(samples: Singles, block_sums: Singles, largest_block: float) -> PeakTop:
-    """Describe the tallest sample. It is at least the mean of the largest block, and so is its own block."""
+def _tallest_peak(
+    samples: Singles, block_sums: Singles, largest_block: float
+) -> tuple[float, int, int, int, int, float]:
+    """Return the fields of `PeakTop`. numba takes longer to return a named tuple than to find them."""
+    # The tallest sample is at least the mean of the largest block, and so is about the sum of its own block.
     least, blocks = np.float32(0.5 * largest_block / BLOCK), block_sums.size
     height, at, equal = np.float32(0.0), 0, 0
-    for first in range(0, blocks, 2 * WIDTH):
-        sums = larger(load_before(block_sums, first, blocks), load_before(block_sums, first + WIDTH, blocks))
-        if largest_of(sums) < least:
-            continue
-        for i in range(first * BLOCK, min(first + 2 * WIDTH, blocks) * BLOCK):
-            if samples[i] > height:
-                height, at, equal = samples[i], i, 0
-            equal += samples[i] == height
+    for first in range(0, blocks, _BLOCKS_AT_ONCE):
+        if first + _BLOCKS_AT_ONCE <= blocks:
+            sums = load(block_sums, first)
+            for offset in range(WIDTH, _BLOCKS_AT_ONCE, WIDTH):
+                sums = larger(load(block_sums, first + offset), sums)
+            if largest_of(sums) < least:
+                continue
+        for block in range(first, min(first + _BLOCKS_AT_ONCE, blocks)):
+            for i in range(block * BLOCK, (block + 1) * BLOCK if block_sums[block] >= least else 0):
+                if samples[i] > height:
+                    height, at, equal = samples[i], i, 0
+                equal += samples[i] == height
 
     start, stop, just_under = at, at + 1, 0
     while start > 0 and samples[start - 1] >= _TOP_SHARE * height:
@@ -157,4 +177,4 @@ def _tallest_peak(samples: Singles, block_sums: Singles, largest_block: float) -
         start -= 1
     while stop < samples.size and samples[stop] >= 0.5 * height:
         stop += 1
-    return PeakTop(np.float64(height), int(equal), flat, int(just_under), stop - start, flank)
+    return np.float64(height), int(equal), flat, int(just_under), stop - start, flank

@@ -44,8 +44,9 @@ LARGEST_TOTAL_IONS = 1e17
 _FULL_UINT16 = np.iinfo(np.uint16).max
 # A shorter spectrum does not show what its noise is like, so no sample of it is called wild.
 _LEAST_SAMPLES = 1000
-# A sum gives a new response if it has this share of the ions behind the old one. Each fit lowers it again.
-_RESPONSE_FADING = 0.7
+# The response is fitted again when the sum has this many times the ions behind the last fit. That number
+# fades with each fit of the peak model, so that about every fifth one brings a new response.
+_RESPONSE_GROWTH, _RESPONSE_FADING = 1.9, 0.87
 # What is left of the response is harmless up to this share of a value, plus so many of its errors.
 _HARMLESS_SHARE, _HARMLESS_SIGMAS = 0.025, 2.0
 
@@ -116,6 +117,8 @@ class Detector:
             self._unrecorded,
             self._is_corrected,
             add_to,
+            # A wild sample shows in the sum of its block, even beside some ions or noise.
+            0.5 * limit if (limit := self._wild_limit()) < math.inf else 0.0,
         )
         raw = RawSpectrum(samples, scale, 0.0, 0, 0, self._is_corrected)
         if self._dead_times and (extractions := self._extractions or spectrum.extractions):
@@ -176,9 +179,8 @@ class Detector:
         """
         if model:
             self._fwhm_grid = model.fwhm_grid
-        # A sum that has only just restarted gives a worse response than the one before it.
         self._ions_behind_response *= _RESPONSE_FADING
-        if running_sum.ions <= self._ions_behind_response:
+        if running_sum.ions <= _RESPONSE_GROWTH * self._ions_behind_response:
             return raw
         self._ions_behind_response = running_sum.ions
         total, earlier = running_sum.total(), self.response
@@ -327,11 +329,12 @@ def _reset_and_sum_blocks(
     unrecorded: BadSampleMask,
     is_corrected: NDArray[np.uint8],
     add_to: Singles,
+    least_ions: float,
 ) -> tuple[float, float, float]:
     for block in range(bad_bits.size):
         bad_bits[block] = unrecorded[block]
         is_corrected[block] = 0
-    return sum_and_screen(samples, scale, block_sums, add_to)
+    return sum_and_screen(samples, scale, block_sums, add_to, least_ions)
 
 
 def as_kernel_samples(samples: Samples, size: int) -> Singles:

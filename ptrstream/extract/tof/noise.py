@@ -34,8 +34,9 @@ _PAIR_OUTLIER_FACTOR, _OUTLIER_QUANTILE = 20.0, 0.7
 
 # A stretch is long beside a pulse of a few samples, so that few pulses are cut in two.
 _STRETCH_BLOCKS = 4
-# Each spectrum at the start is compared with the one before it. Later, one in so many is.
-_FIRST_SPECTRA, _ONE_SPECTRUM_IN = 32, 64
+# At the start each spectrum is compared with the one before it, up to so many spectra or so many pairs of
+# stretches. Later, one in so many is.
+_FIRST_SPECTRA, _FIRST_PAIRS, _ONE_SPECTRUM_IN = 32, 20_000, 256
 # Each comparison leaves this share of their weight to the earlier ones.
 _FADING = 0.98
 # Two spectra are not compared if their ions differ by this share. Nor are they if their ions outside strong
@@ -93,7 +94,10 @@ class DetectorNoise:
         """Call this for each spectrum. Only its block sums and its bad-sample mask are read."""
         self._spectra += 1
         previous, self._previous = self._previous, None
-        wanted_next = self._spectra < _FIRST_SPECTRA or self._spectra % _ONE_SPECTRUM_IN == 0
+        is_early = self._spectra < _FIRST_SPECTRA and (
+            self._sums[:, 3].sum() < _FIRST_PAIRS or self.electronic_variance > 0.0
+        )
+        wanted_next = is_early or self._spectra % _ONE_SPECTRUM_IN == 0
         if previous is None and not wanted_next:
             return
         blocks = np.where(spectrum.bad_bits, np.nan, spectrum.block_sums)

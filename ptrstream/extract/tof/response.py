@@ -23,6 +23,8 @@ _TOP_DEPTH, _LARGEST_LOSS_POWER, _TDC_LOSS_POWER = 0.1, 7.0, 3.5
 
 # A smaller decaying mean is set to 0, because processors are slow with numbers near the smallest.
 _NEGLIGIBLE = 1e-20
+# That is tested after each stretch of at most this many samples.
+_LONGEST_STRETCH = 256
 
 
 class Echo(NamedTuple):
@@ -114,11 +116,11 @@ class DetectorResponse(NamedTuple):
 
     def _apply(self, target: Singles, source: Singles, sign: float) -> None:
         # An echo between two samples is shared between them.
-        delays = [int(delay) + later for delay, _ in self.echoes for later in (0, 1)]
+        delays = np.array([int(delay) + later for delay, _ in self.echoes for later in (0, 1)], np.int64)
         shares = [share * part for delay, share in self.echoes for part in (1.0 - delay % 1.0, delay % 1.0)]
         keep = math.exp(-1.0 / self.decay_samples)
         tail_share = -sign * self.undershoot * (1.0 - keep)
-        _add_response(target, source, np.array(delays, np.int64), sign * np.array(shares), tail_share, keep)
+        _add_response(target, source, delays, sign * np.array(shares), tail_share, keep, source is target)
 
 
 def _runs(chosen: Mask) -> list[range]:
@@ -129,15 +131,31 @@ def _runs(chosen: Mask) -> list[range]:
 
 @kernel
 def _add_response(
-    target: Singles, source: Singles, delays: Ints, shares: Floats, tail_share: float, keep: float
+    target: Singles,
+    source: Singles,
+    delays: Ints,
+    shares: Floats,
+    tail_share: float,
+    keep: float,
+    in_place: bool,
 ) -> None:
     """Add delayed copies of `source`, and an exponential tail behind each sample. It may be `target`."""
-    tail = 0.0
-    for i in range(target.size):
-        added = tail
+    # All sources of a stretch that is no longer than the shortest delay are known before it starts. So each
+    # echo is one plain loop, which takes vector instructions.
+    step, tail = _LONGEST_STRETCH, 0.0
+    for delay in delays:
+        step = min(step, delay)
+    for first in range(0, target.size, step):
+        stop = min(first + step, target.size)
         for k in range(delays.size):
-            if i >= delays[k]:
-                added += shares[k] * source[np.uint64(i - delays[k])]
-        target[i] += added
+            start, share = max(first, delays[k]), np.float32(shares[k])
+            for i in range(np.uint64(start), np.uint64(max(stop, start))):
+                target[i] += share * source[i - np.uint64(delays[k])]
         if tail_share:
-            tail = (keep * tail if abs(tail) > _NEGLIGIBLE else 0.0) + tail_share * source[i]
+            # If `source` is `target`, the tail takes in its own part of each sample too.
+            own = keep + tail_share * in_place
+            for i in range(np.uint64(first), np.uint64(stop)):
+                pulse = tail_share * source[i]
+                target[i] += tail
+                tail = own * tail + pulse
+            tail = tail if abs(tail) > _NEGLIGIBLE else 0.0

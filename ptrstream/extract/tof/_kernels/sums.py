@@ -1,5 +1,7 @@
 """Sums over samples, with vector instructions."""
 
+import math
+
 import numpy as np
 
 from ptrstream._support.compiling import inlined_kernel, kernel
@@ -69,12 +71,12 @@ def sum_blocks(samples: Singles, scale: float, block_sums: Singles) -> float:
 
 def sum_and_add(samples: Singles, scale: float, block_sums: Singles, add_to: Singles) -> float:
     """Like `sum_and_screen`, for a caller that needs only the first of its results."""
-    return sum_and_screen(samples, scale, block_sums, add_to)[0]
+    return sum_and_screen(samples, scale, block_sums, add_to, math.inf)[0]
 
 
 @kernel
 def sum_and_screen(
-    samples: Singles, scale: float, block_sums: Singles, add_to: Singles
+    samples: Singles, scale: float, block_sums: Singles, add_to: Singles, least_ions: float
 ) -> tuple[float, float, float]:
     """Sum each block of a spectrum. In the same pass, look for spikes and add it to a sum of spectra.
 
@@ -85,6 +87,8 @@ def sum_and_screen(
         scale: ions per recorded unit.
         block_sums: (blocks,) receives the ions in each block.
         add_to: (samples,) in ions, or `NO_SUM`. A sample that is NaN or reaches `LARGE_SAMPLE` is not added.
+        least_ions: blocks whose sums are all nearer to 0 than this may be left out of the last two results.
+            Most blocks are, which makes the search nearly free.
 
     Returns:
         ``np.abs(block_sums).sum()``, which is not finite if any sample is not. Then the largest block sum,
@@ -102,11 +106,13 @@ def sum_and_screen(
                 prefetch(samples, (first + k) * BLOCK + SAMPLES_AHEAD)
                 if adding:
                     _add_small_samples(add_to, samples, first + k, factor)
-                if 0 < first + k < blocks - 1:
-                    spikes = larger(_spikes(samples, first + k), spikes)
             sums = _eight_block_sums(samples, first) * factor
             store(block_sums, first, sums)
-            totals, largest = totals + size_of(sums), larger(sums, largest)
+            totals = totals + size_of(sums)
+            if largest_of(size_of(sums)) >= least_ions:
+                largest = larger(sums, largest)
+                for block in range(max(first, 1), min(first + WIDTH, blocks - 1)):
+                    spikes = larger(_spikes(samples, block), spikes)
     total = float(total_of(totals))
     for block in range(_STREAMS * blocks_per_stream, blocks):
         block_sums[block] = total_of(_add_halves(samples, block)) * np.float32(scale)

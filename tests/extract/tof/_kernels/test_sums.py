@@ -75,6 +75,6 @@ def test_the_largest_block_and_the_largest_spike(seed, blocks):
     samples.setflags(write=False)
     inner = np.arange(BLOCK, samples.size - BLOCK)
     above = samples[inner] - SPIKE_FACTOR * (samples[inner - 1] + samples[inner + 1])
-    _, largest, spike = sum_and_screen(samples, 0.5, np.empty(blocks, np.float32), NO_SUM)
+    _, largest, spike = sum_and_screen(samples, 0.5, np.empty(blocks, np.float32), NO_SUM, 0.0)
     assert largest == 0.5 * max(samples.reshape(blocks, BLOCK).sum(axis=1).max(), 0)
     assert spike == 0.5 * max(above.max(), -samples[inner].min(), 0)
