@@ -170,7 +170,7 @@ def judge(sums: Singles, above: float, verdict: Floats) -> None:
             both_errors = math.hypot(error, other_error)
             # From here on, deviations count in the direction of this one.
             size, other_size = abs(deviation), other_deviation * math.copysign(1.0, deviation)
-            if other_height * _LOWER_HEIGHT < height:
+            if other_height * _LOWER_HEIGHT < height and abs(other_deviation) < size:
                 has_changed |= size - other_size > TOLERANCE + _SIGMAS * both_errors
             if both_errors > _ALIKE * size:
                 continue

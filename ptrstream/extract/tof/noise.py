@@ -54,8 +54,11 @@ _OUTLIER_FACTOR = 25.0
 _FIRST_GUESS_PAIRS = 4.0
 # The ratios of the baseline and the peaks differ if they do so by this share and so many standard errors.
 _DIFFERENT_SHARE, _DIFFERENT_SIGMAS = 0.5, 3.0
-# Pulses are never negative. If this share of the blocks is, by so many ions, the electronics are noisy.
-_NEGATIVE_SHARE, _NEGATIVE_IONS = 0.1, 0.1
+# Pulses are never negative, and an undershoot is so in both spectra. If this share of the stretches changes
+# from negative to positive, each by so many ions, the electronics are noisy. Noise alone gives a quarter.
+_NEGATIVE_SHARE, _NEGATIVE_IONS = 0.08, 0.1
+# A pair that lies this many standard deviations below zero is in an undershoot, which hides its true mean.
+_UNDERSHOOT_SIGMAS = 4.0
 
 
 class DetectorNoise:
@@ -105,12 +108,10 @@ class DetectorNoise:
         stretches = np.sum([blocks[k:stop:_STRETCH_BLOCKS] for k in range(_STRETCH_BLOCKS)], 0, np.float64)
         if previous is not None and abs(duration_s - self._previous_duration_s) <= 0.01 * duration_s:
             good = np.isfinite(previous + stretches)
-            if good.sum() >= _LEAST_PAIRS and self._compare(previous[good], stretches[good]):
-                self._estimate(
-                    has_negative_noise=bool(
-                        np.mean(blocks < -_NEGATIVE_IONS * self.in_peaks) > _NEGATIVE_SHARE
-                    )
-                )
+            x, y = previous[good], stretches[good]
+            if x.size >= _LEAST_PAIRS and self._compare(x, y):
+                least = _NEGATIVE_IONS * self.in_peaks
+                self._estimate(has_negative_noise=bool(np.mean((x < -least) & (y > least)) > _NEGATIVE_SHARE))
         if wanted_next:
             self._previous, self._previous_duration_s = stretches, duration_s
 
@@ -123,6 +124,7 @@ class DetectorNoise:
         peak_limit = _PEAK_IONS * ratio + _PEAK_SIGMAS * math.sqrt(usual_square)
         above = np.maximum(total - usual, 0.0)
         weak = above < max(_STRONG_IONS * ratio, _STRONG_FACTOR * peak_limit)
+        weak &= total >= min(usual, 0.0) - _UNDERSHOOT_SIGMAS * math.sqrt(usual_square)
         for chosen, share in ((weak, _HARMLESS_CHANGE), (np.ones_like(weak), _LARGEST_CHANGE)):
             size = float(np.abs(total[chosen]).sum())
             noise = math.sqrt(ratio * size + usual_square * total.size)

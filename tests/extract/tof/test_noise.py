@@ -8,7 +8,7 @@ from ptrstream.model import Setup, Spectrum
 SAMPLES = 32_000
 
 
-def measured(baseline, spread, *, pulse=(1.0,), electronic=0.0, unit=1.0):
+def measured(baseline, spread, *, pulse=(1.0,), electronic=0.0, unit=1.0, dip=0.0):
     """Return the noise that a detector finds in 32 spectra with 150 peaks of 1 to 100,000 ions."""
     rng, position = np.random.default_rng(3), np.arange(-15, 16)
     expected = np.full(SAMPLES, float(baseline))
@@ -18,6 +18,7 @@ def measured(baseline, spread, *, pulse=(1.0,), electronic=0.0, unit=1.0):
     for seq in range(32):
         heights = rng.gamma(rng.poisson(expected) / spread**2, spread**2)
         samples = np.convolve(heights, pulse, "same") + rng.normal(0, electronic, SAMPLES)
+        samples[:8000] -= dip * np.exp(-np.arange(8000) / 1000)
         spectrum = Spectrum("r", seq, seq * 10**9, 1.0, (unit * samples).astype(np.float32), setup=setup)
         detector = detector or Detector(Config(), spectrum)
         detector.record(spectrum)
@@ -43,3 +44,9 @@ def test_noise_of_the_electronics_is_kept_apart(electronic):
     noise = measured(0.01, 1.0, electronic=electronic)
     assert noise.in_peaks == pytest.approx(2, rel=0.2)
     assert noise.electronic_variance == pytest.approx(electronic**2, rel=0.15)
+
+
+def test_a_deep_undershoot_is_not_taken_for_noise():
+    noise = measured(1.0, 1.0, dip=1000)
+    assert noise.in_peaks == pytest.approx(2, rel=0.15)
+    assert noise.electronic_variance == 0
