@@ -35,7 +35,7 @@ class Calibrants:
     systematic_err: Floats
     """The error of each centre beyond counting, in samples."""
     residual_ppm: float
-    """The RMS distance of all matched ions from an axis that was fitted without each. NaN for under three."""
+    """The RMS error of the axis of the sum, at ions left out of its fit. NaN with under three ions."""
 
 
 def choose_calibrants(

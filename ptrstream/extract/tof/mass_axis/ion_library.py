@@ -57,7 +57,7 @@ class IonLibrary(NamedTuple):
     known: Mask
     """The ion is common or listed, not a formula that is merely possible."""
     calibrant: Mask
-    """The ion may serve as a calibrant."""
+    """The axis may be fitted to this ion."""
     landmarks: Floats
     """The m/z that the search starts from."""
 

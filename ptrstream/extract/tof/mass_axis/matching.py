@@ -34,7 +34,7 @@ USUAL_SCATTER_FWHM = 0.012
 # That expectation counts as so many ions.
 _USUAL_SCATTER_IONS = 3.0
 _LEAST_SCATTER_FWHM, _LARGEST_SCATTER_FWHM = 0.004, 0.06
-# The priors of the curve are weighed in the first and the last round, and in one of so many between.
+# The priors of the curve are weighed after so many rounds, and in the last. Their mean serves at first.
 _ROUNDS_PER_WEIGHING = 4
 # All peaks are renewed at once. They keep this share of the last round, so that two cannot push each other.
 _DAMPING = 0.3
@@ -150,10 +150,10 @@ def match_ions(
             curve that has started through wrong matches can still find the right ones.
         scatter_fwhm: the scatter to start from.
     """
-    measured, prior, evidence = start, priors[0], 0.0
+    measured, prior, evidence = start, priors.mean(axis=0), 0.0
     for number, tolerance_ppm in enumerate([*tolerances_ppm, 0.0]):
         is_last = number == len(tolerances_ppm)
-        if is_last or (len(priors) > 1 and number % _ROUNDS_PER_WEIGHING == 0):
+        if is_last or (number and number % _ROUNDS_PER_WEIGHING == 0):
             prior, evidence = weigh_priors(terms, measured, priors)
         curve = fit_curve(terms, measured, prior)
         expected, expected_var = leave_one_out(curve, terms, measured)

@@ -1,10 +1,11 @@
 """Fit the peak model to a sum of spectra: its mass axis, peak width, peak shape and peak-free regions.
 
 1. Find the peaks and measure the strongest (`finder`). Fit the width curve to them (`width`).
-2. Identify ions among them, and choose the calibrants, which give the axis (`mass_axis`).
+2. Identify ions among them, fit the axis and its correction, and choose the calibrants (`mass_axis`).
 3. Find the peak-free regions, and measure the baseline in them.
-4. Correct the widths and the calibrants for listed ions that sit on a flank (`shoulders`).
-5. Average the clean peaks to get the shape (`shape`).
+4. If few ions stand free, correct the widths and the axis for listed ions on a flank (`shoulders`).
+5. Average the clean peaks to get the shape (`shape`). Each is scaled by its own width, and weighted by its
+   probability of being one ion.
 
 A peak is clean if it is as wide as one ion should be, is not saturated, and is clear of neighbours.
 The constants are empirical.
