@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream.model import Floats, Ints, Mask
+from ptrstream._support.compiling import kernel
+from ptrstream.detect.flagged_values import OUT_OF_RANGE
+from ptrstream.model import FlagBits, Floats, Ints, Mask
 
 _SIGMAS = 3.0
 # The weight of a new spectrum in the recent rates, which show a gradual rise better than one spectrum does.
@@ -36,11 +38,22 @@ class PlainRates(NamedTuple):
     """The count rates of one spectrum: the result's columns, then the reagent ions. Shape (rates,)."""
 
     cps: Floats
-    variance: Floats
-    is_product: Mask
-    is_source: Mask
-    """The ions of the source that are within the detector's range."""
+    error: Floats
+    column_is_product: Mask
+    column_flags: FlagBits
+    """These two have the shape (columns,)."""
     counted: bool
+
+    @property
+    def is_product(self) -> Mask:
+        return np.append(self.column_is_product, np.zeros(self.cps.size - self.column_flags.size, np.bool_))
+
+    @property
+    def is_source(self) -> Mask:
+        """The ions of the source that are within the detector's range."""
+        is_source = ~self.is_product
+        is_source[: self.column_flags.size] &= self.column_flags & OUT_OF_RANGE == 0
+        return is_source
 
 
 class SourceWatch:
@@ -72,13 +85,13 @@ class SourceWatch:
             self._averaged = 0
             return
         if not self._averaged:
-            self._usual, self._usual_variance, self._recent = last.cps, last.variance, last.cps
+            self._usual, self._usual_variance, self._recent = last.cps.copy(), last.error**2, last.cps.copy()
         if not (in_plume and self._averaged):
             self._averaged += 1
             weight = max(1.0 / self._averaged, self._smoothing)
-            self._usual = _smoothed(self._usual, last.cps, weight)
-            self._usual_variance = _smoothed(self._usual_variance, last.variance, weight)
-        self._recent = _smoothed(self._recent, rates.cps, _RECENT_SMOOTHING)
+            _smooth(self._usual, last.cps, weight)
+            _smooth(self._usual_variance, last.error**2, weight)
+        _smooth(self._recent, rates.cps, _RECENT_SMOOTHING)
 
     def explain(self, risen: Ints) -> float | None:
         """Return the rise of the source if it explains why these columns have risen, and else None.
@@ -114,7 +127,7 @@ class SourceWatch:
         """Return the rise of the source that fits `cps`, whose variance is that share of one spectrum's."""
         usual_variance = self._usual_variance * max(1.0 / self._averaged, self._smoothing)
         usual, excess = np.maximum(self._usual, 0.0), cps - self._usual
-        variance = variance_share * rates.variance + usual_variance
+        variance = variance_share * rates.error**2 + usual_variance
         known = np.isfinite(excess + variance) & (variance > 0.0)
 
         def rise_of(ions: Mask) -> tuple[float, float]:
@@ -172,7 +185,9 @@ def _rise_limits(
         return (excess - margin) / (usual + usual_margin), largest
 
 
-def _smoothed(mean: Floats, values: Floats, weight: float) -> Floats:
-    """Return a running mean with the new values in it. NaN is skipped."""
-    updated = mean + weight * (values - mean)
-    return np.where(np.isnan(updated), np.fmax(mean, values), updated)
+@kernel
+def _smooth(mean: Floats, values: Floats, weight: float) -> None:
+    """Add new values, with `weight`, to a running mean. Both have the shape (rates,). NaN is skipped."""
+    for k in range(mean.size):
+        if math.isfinite(values[k]):
+            mean[k] = mean[k] + weight * (values[k] - mean[k]) if math.isfinite(mean[k]) else values[k]

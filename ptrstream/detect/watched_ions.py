@@ -6,7 +6,6 @@ from ptrstream._support.compiling import kernel
 from ptrstream._support.notices import Notices
 from ptrstream.chem.formula import parse_ion
 from ptrstream.config.sections.detection import PlumesConfig
-from ptrstream.detect.flagged_values import OUT_OF_RANGE
 from ptrstream.detect.reagent_reference import ReagentReference
 from ptrstream.detect.source_rise import PlainRates
 from ptrstream.model import CHEMISTRY_MARK, Floats, Ints, Mask, Method, Result
@@ -96,13 +95,11 @@ class WatchedIons:
 
     def plain_rates(self, result: Result, cps: Floats, error: Floats) -> PlainRates:
         """Return the rates of all columns, shape (columns,), together with those of the reagent ions."""
-        reagents = result.reagent_cps.size
-        is_source = ~self._is_product & (result.ion_flags & OUT_OF_RANGE == 0)
         return PlainRates(
-            np.concatenate([cps, result.reagent_cps]),
-            np.concatenate([error, result.reagent_cps_err]) ** 2,
-            np.concatenate([self._is_product, np.zeros(reagents, np.bool_)]),
-            np.concatenate([is_source, np.ones(reagents, np.bool_)]),
+            np.concatenate([cps, result.reagent_cps], dtype=np.float64),
+            np.concatenate([error, result.reagent_cps_err], dtype=np.float64),
+            self._is_product,
+            result.ion_flags,
             self._columns.counted,
         )
 

@@ -42,6 +42,16 @@ def test_a_plume_that_raises_every_ion_is_a_plume(reagent):
     assert (plume["start"], len(plume["ions"])) == (at(60), 10)
 
 
+def test_a_restart_while_the_source_comes_on_changes_nothing():
+    cps = steady(120, LEVELS)
+    cps[100:110, BENZENE] *= 3
+    rows = list(signals(cps, source=np.minimum(0.2 + SECONDS[:120] / 25, 1), reagent_cps=(0, 900)))
+    first, second = engine(), engine()
+    assert not feed(first, rows[:40])
+    assert load_state(second, capture_state(first)())
+    assert feed(second, rows[40:]) == feed(first, rows[40:]) != []
+
+
 def test_a_short_list_without_backgrounds_is_no_source_that_is_off():
     cps = np.zeros((100, 2))
     cps[60:80] = 500
