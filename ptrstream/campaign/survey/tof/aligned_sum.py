@@ -13,7 +13,6 @@ from ptrstream.extract.tof.detector import Detector
 from ptrstream.extract.tof.extractor import plausible_stored_axis
 from ptrstream.extract.tof.mass_axis.ion_library import build_library
 from ptrstream.extract.tof.mass_axis.tracker import AxisTracker
-from ptrstream.extract.tof.noise import measure_variance_to_mean
 from ptrstream.extract.tof.peaks.model import PeakModel, fit_peak_model
 from ptrstream.extract.tof.running_sum import RunningSum, index_transform
 from ptrstream.model import Flag, MassAxis, Peak, Singles, Spectrum
@@ -26,7 +25,6 @@ _JUMP = 3e-5
 _MAX_DRIFT = 4e-4
 # While the calibrants are lost, the axis is searched for in so many first spectra, and then at an interval.
 _FIRST_SEARCHES, _SPECTRA_PER_SEARCH = 2, 32
-_SPECTRA_FOR_NOISE = 16
 # The sum is kept in at most so many parts in time. When they are used up, neighbouring parts are joined.
 _MAX_PARTS = 32
 
@@ -43,7 +41,6 @@ class AlignedSum:
         self._pattern = build_pattern(known or built_in_peaks(), ())
         self._sum = RunningSum(self._length)
         self._tracker: AxisTracker | None = None
-        self._variance_ratios: list[float] = []
         self._spectra_lost = 0
         self._next_fit_at = 1
         self._earlier_sums: list[tuple[Singles, float]] = []
@@ -58,8 +55,7 @@ class AlignedSum:
     @property
     def variance_to_mean(self) -> float:
         """The variance of a sample over its mean; 1 for counted ions."""
-        measured = float(np.median(self._variance_ratios)) if self._variance_ratios else 1.0
-        return max(measured, 1.0) if self._detector.scale_known else measured
+        return self._detector.noise.in_baseline
 
     def add(self, spectrum: Spectrum) -> bool:
         """Add a spectrum, or skip it if it has bad samples. Return False if it belongs in a new sum."""
@@ -70,9 +66,6 @@ class AlignedSum:
             return True
         corrected = self._detector.corrected
         self._detector.correct_all(raw)
-        wants_noise = not self._detector.counts_ions and len(self._variance_ratios) < _SPECTRA_FOR_NOISE
-        if wants_noise and (ratio := measure_variance_to_mean(corrected)):
-            self._variance_ratios.append(ratio)
         axis = None
         if self._tracker and self._sum.axis:
             tracked = self._tracker.follow(raw, corrected, spectrum.duration_s, self.variance_to_mean)
