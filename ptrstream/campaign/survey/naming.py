@@ -14,6 +14,8 @@ from ptrstream.chem.formula import parse_ion
 
 # The formula must have this confidence, and must lie within so many times the precision.
 _MIN_CONFIDENCE, _MAX_ERROR_SIGMAS = 0.95, 3.0
+# A hidden neighbour of a few percent moves a peak by this much more.
+_PULL_FWHM = 0.03
 # In a real file, a detector beyond its range has changed the size of an isotopologue by this factor.
 _MAX_SIZE_FACTOR = 1.7
 
@@ -30,9 +32,11 @@ def proven_names(assigned: Sequence[AssignedPeak]) -> dict[str | None, str]:
         parent = one.parent
         if not (parent and parent.ion and usual_compound(parent.ion)):
             continue
-        error_ppm = 1e6 * abs(parent.mz / parse_ion(parent.ion).mz - 1.0)
+        allowed_mz = (
+            _MAX_ERROR_SIGMAS * 1e-6 * parent.precision_ppm * parent.mz + _PULL_FWHM * parent.peak.fwhm
+        )
         is_sure = (
-            parent.confidence >= _MIN_CONFIDENCE and error_ppm < _MAX_ERROR_SIGMAS * parent.precision_ppm
+            parent.confidence >= _MIN_CONFIDENCE and abs(parent.mz - parse_ion(parent.ion).mz) < allowed_mz
         )
         has_its_size = 1.0 / _MAX_SIZE_FACTOR < one.over_expected < _MAX_SIZE_FACTOR or parent.peak.saturated
         if is_sure and has_its_size:

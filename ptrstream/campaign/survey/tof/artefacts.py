@@ -7,7 +7,8 @@ its place and its size fit such an artefact of a larger peak, its parent. Three 
 2. An ion is as sharp as any peak. A suspect that a smooth curve can replace is a part of a hump or a tail.
 3. An echo comes at the same delay after each of the largest peaks.
 
-A suspect that none of these decides is doubtful. It gets a row only if a formula lies exactly there.
+A suspect that is left is doubtful if it is very small beside its parent, or only barely sharp. It then gets
+a row only if a formula lies exactly there (see `attribution`).
 
 Limits for which no reason is given are empirical.
 """
