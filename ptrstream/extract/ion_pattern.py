@@ -42,6 +42,8 @@ class IonPattern:
     """(lines,)"""
     line_abundance: Floats
     """(lines,) relative to the listed peak."""
+    line_stretch: Floats
+    """(lines,) how much wider each is than the width curve says, as a share of that width."""
 
     @property
     def is_main_line(self) -> Mask:
@@ -72,6 +74,7 @@ def build_pattern(peaks: Sequence[Peak], reagents: Collection[int]) -> IonPatter
         line_peak=line_peak[keep],
         line_mz=line_mz[keep],
         line_abundance=abundance[keep],
+        line_stretch=np.zeros(keep.sum()),
     )
 
 

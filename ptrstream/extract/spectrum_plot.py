@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ptrstream.chem.common_ions import FRAGMENT_FORMULAS, SOURCE_FORMULAS
 from ptrstream.chem.formula import parse_ion
 from ptrstream.extract.targets import REAGENT_IONS
+from ptrstream.extract.tof.windows import LEFT_OUT
 from ptrstream.extract.view import PointView, SpectrumView, View
 from ptrstream.model import CHEMISTRY_MARK, Flag, Floats, Ints, Singles
 
@@ -101,11 +103,13 @@ def _tof_plot(view: SpectrumView, low_mz: float, high_mz: float, max_points: int
     stop = int(np.clip(axis.index(high_mz) + 2, 0, size))
     samples = first + _extreme_indices(view.signal[first:stop], max_points)
     baseline = np.where(np.isnan(view.signal[samples]), np.nan, view.baseline(samples))
-    peak_mz = view.pattern.mz
-    shown = np.flatnonzero((peak_mz >= low_mz) & (peak_mz <= high_mz))
+    unlisted_mz = view.model.correction.true_mz(view.pattern.mz[view.listed_mz.size :])
+    peak_mz = np.concatenate([view.listed_mz, unlisted_mz])
+    is_fitted = view.windows.carrier != LEFT_OUT
+    shown = np.flatnonzero(is_fitted & (peak_mz >= low_mz) & (peak_mz <= high_mz))
     peaks = [
         PlotPeak(
-            name=view.peaks[peak].name or _source_ion_name(view.peaks[peak].mz),
+            name=_name_of(view, peak),
             mz=float(peak_mz[peak]),
             low_mz=float(view.edges[0, peak]),
             high_mz=float(view.edges[1, peak]),
@@ -137,6 +141,14 @@ def _tof_curve(view: SpectrumView, peak: int, first: int, stop: int) -> PlotLine
     part = heights[start:end].astype(np.float32)
     kept = _extreme_indices(part, _TOF_CURVE_POINTS)
     return PlotLine(view.last.axis.mz((first + start + kept).astype(np.float64)), part[kept])
+
+
+def _name_of(view: SpectrumView, peak: int) -> str:
+    if peak < len(view.peaks):
+        return view.peaks[peak].name or _source_ion_name(view.peaks[peak].mz)
+    # The common ions follow the list, in their own order.
+    formulas = (*SOURCE_FORMULAS, *FRAGMENT_FORMULAS)[peak - len(view.peaks) :]
+    return f"{formulas[0]} (not listed)" if formulas else "not listed"
 
 
 def _source_ion_name(mz: float) -> str:

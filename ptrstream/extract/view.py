@@ -39,6 +39,9 @@ class IntegratedSpectrum(NamedTuple):
     axis: MassAxis
     """The axis that is reported. It puts an m/z at the apex of its peak."""
     variance_to_mean: float
+    pattern: IonPattern
+    """The listed peaks, and after them those that are fitted without being listed."""
+    windows: Windows
     cps: Singles
     ion_flags: FlagBits
 
@@ -54,6 +57,8 @@ class SpectrumView:
     windows: Windows
     block_sums: Singles
     bad_bits: BadSampleMask
+    listed_mz: Floats
+    """The m/z of each of `peaks`. `pattern` has the places where they were found."""
 
     @cached_property
     def signal(self) -> Singles:
@@ -82,7 +87,7 @@ class SpectrumView:
     @cached_property
     def edges(self) -> Floats:
         """(2, peaks) the low and the high m/z of each window. A peak without its own window has NaN."""
-        edges, axis = np.full((2, len(self.peaks)), np.nan), self.last.centre_axis
+        edges, axis = np.full((2, self.pattern.mz.size), np.nan), self.last.centre_axis
         positions = axis.a * np.stack([self.windows.low, self.windows.high]) + axis.b
         edges[:, self.windows.peak] = self.last.axis.mz(positions)
         return edges
@@ -126,7 +131,7 @@ class SpectrumView:
         """Return the summed heights of the chosen `lines`, from sample `first` up to `stop`."""
         axis, cumulative = self.last.centre_axis, self.model.shape.cumulative
         centre, cps = axis.index(self.pattern.line_mz[lines]), self._line_cps[lines]
-        fwhm = self.model.width.fwhm(centre - axis.b)
+        fwhm = self.model.width.fwhm(centre - axis.b) * (1.0 + self.pattern.line_stretch[lines])
         starts = np.clip(centre + KNOTS[0] * fwhm, first, stop).astype(np.int64)
         lengths = np.clip(centre + KNOTS[-1] * fwhm + 2.0, first, stop).astype(np.int64) - starts
         total = np.zeros(stop - first)

@@ -1,8 +1,9 @@
 """Shortens the demo's first start by compiling on a second core.
 
 numba compiles one kernel at a time, when it is first called. While the demo compiles the extract stage, a
-child process runs `ptrstream process` on a small table of count rates. That needs only the stages quantify
-and detect, and leaves their kernels in numba's cache, where the demo finds them.
+child process compiles the fits of unlisted neighbours, which that stage needs last. It then runs `ptrstream
+process` on a small table of count rates, which needs only the stages quantify and detect. All these kernels
+stay in numba's cache, where the demo finds them.
 """
 
 import contextlib
@@ -52,4 +53,9 @@ def process_small_table(folder: Path) -> int:
 
 def main(parent: ParentLink) -> None:
     """Do the work of the child process."""
-    process_small_table(parent.receive())
+    # Imported here, so that the demo's own start need not wait for numba.
+    from ptrstream.extract.tof.neighbours.precompile import compile_local_fits
+
+    folder = parent.receive()
+    compile_local_fits()
+    process_small_table(folder)

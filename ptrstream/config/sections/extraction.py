@@ -31,7 +31,7 @@ def _calibrant(value: object) -> float | str:
 
 
 class MassAxisConfig(Section):
-    """Says which ions calibrate the mass axis. See docs/methods/spectra.md."""
+    """Says which ions calibrate the mass axis. See docs/methods/mass-axis.md."""
 
     calibrants: tuple[Annotated[float | str, BeforeValidator(_calibrant)], ...] = ()
     """The calibrants, as in `["H3[18O]+", "C3H7O+", 203.943]`. Whole numbers are refused. Values: list of

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream._support.compiling import inlined_kernel, kernel
+from ptrstream._support.compiling import first_at_least, inlined_kernel, kernel
 from ptrstream.extract.tof._kernels.baseline import sum_node, sum_node_below
 from ptrstream.extract.tof.counts import BLOCK, MISSING, BadSampleMask, CorrectedSpectrum, any_bad
 from ptrstream.extract.tof.dead_time import correct_even_level
@@ -207,3 +207,14 @@ def subtract_baseline(
         ions[k] -= samples * ((1.0 - t) * level[before] + t * level[after])
         variance_there = (1.0 - t) * (1.0 - t) * level_variance[before] + t * t * level_variance[after]
         variance[k] += samples * samples * variance_there
+
+
+@inlined_kernel
+def baseline_level(baseline: Baseline, at: float) -> float:
+    """Return the ions per sample at one position, on the line that `subtract_baseline` draws."""
+    position, level, _ = baseline
+    after = first_at_least(position, at)
+    if after == 0 or after == position.size:
+        return float(level[min(after, position.size - 1)]) if position.size else 0.0
+    t = (at - position[after - 1]) / (position[after] - position[after - 1])
+    return float((1.0 - t) * level[after - 1] + t * level[after])

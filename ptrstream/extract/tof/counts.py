@@ -45,6 +45,14 @@ class RawSpectrum(NamedTuple):
     is_corrected: NDArray[np.uint8]
     """(blocks,) 1 for each block that has been written to `CorrectedSpectrum.ions`."""
 
+    @classmethod
+    def of_sum(cls, total: CorrectedSpectrum) -> RawSpectrum:
+        """Return a sum of spectra, whose dead time is corrected already, in the form of a recorded one."""
+        samples = total.ions.view()
+        # The kernels are compiled for read-only samples. Writable ones would compile them a second time.
+        samples.flags.writeable = False
+        return cls(samples, 1.0, 0.0, 0, 0, np.ones_like(total.bad_bits))
+
 
 class CorrectedSpectrum(NamedTuple):
     """A spectrum, or a sum of spectra, in ions.

@@ -18,11 +18,13 @@ from ptrstream.extract.tof._kernels.sums import NO_SUM
 from ptrstream.extract.tof.counts import CorrectedSpectrum, RawSpectrum
 from ptrstream.extract.tof.detector import Detector
 from ptrstream.extract.tof.fit_schedule import FitSchedule
-from ptrstream.extract.tof.integrate import integrate
+from ptrstream.extract.tof.integrate import UsualCounts, integrate
 from ptrstream.extract.tof.isotope_record import IsotopeRecord
-from ptrstream.extract.tof.linearity import NO_ISOTOPE_TESTS, lay_out_isotope_tests
+from ptrstream.extract.tof.linearity import NO_ISOTOPE_TESTS, lay_out_isotope_tests, likely_deviations
 from ptrstream.extract.tof.mass_axis.ion_library import build_library
 from ptrstream.extract.tof.mass_axis.tracker import AxisTracker, TrackedAxis
+from ptrstream.extract.tof.neighbours.doubts import rates_with_doubts
+from ptrstream.extract.tof.neighbours.model import Neighbours
 from ptrstream.extract.tof.peaks.model import PeakModel, fit_peak_model
 from ptrstream.extract.tof.running_sum import RunningSum, index_transform
 from ptrstream.extract.tof.windows import Windows, lay_out
@@ -60,6 +62,8 @@ class TofExtractor:
         self._detector = Detector(config, first)
         self.notices = self._detector.notices
         self._pattern = self._apparent = build_pattern(peaks, reagents)
+        self._neighbours = Neighbours(peaks, self._pattern, first.setup.polarity)
+        self._usual_counts = UsualCounts.unknown(len(peaks))
         self._isotope_record = IsotopeRecord(peaks)
         self._isotope_tests = NO_ISOTOPE_TESTS
         self._library = build_library(peaks, config.mass_axis.calibrant_mz, first.setup.polarity)
@@ -89,7 +93,7 @@ class TofExtractor:
         # 3. Add the spectrum to the running sum.
         self._schedule.count_spectrum()
         if not (tracked and self._schedule.may_skip_spectrum()) and Flag.BAD_SAMPLES not in flags:
-            self._add_to_sum(raw, tracked)
+            self._add_to_sum(raw, tracked, spectrum.duration_s)
         # 4. Now and then, fit the calibrants, the peak width and the peak shape to that sum.
         period_ends = self._schedule.period_ends(spectrum)
         if period_ends or self._schedule.has_doubled(self._sum.ions) or self._needs_stored_axis(spectrum):
@@ -104,6 +108,8 @@ class TofExtractor:
             "notices",
             "_pattern",
             "_apparent",
+            "_neighbours",
+            "_usual_counts",
             "_isotope_record",
             "_isotope_tests",
             "_library",
@@ -120,13 +126,19 @@ class TofExtractor:
         if not (last and last.intact[0] and self._model and self._windows):
             return None
         block_sums, bad_bits = corrected.block_sums.copy(), corrected.bad_bits.copy()
-        return SpectrumView(last, peaks, self._apparent, self._model, self._windows, block_sums, bad_bits)
+        return SpectrumView(
+            last, peaks, last.pattern, self._model, last.windows, block_sums, bad_bits, self._pattern.mz
+        )
 
     def fitted(self) -> tuple[IonPattern, PeakModel, Windows, float] | None:
         """Return the listed ions, the peak model, the windows and the variance-to-mean ratio, once fitted."""
         if self._model and self._windows:
             return self._apparent, self._model, self._windows, self._variance_to_mean
         return None
+
+    def repaired(self, spectrum: Spectrum) -> Spectrum:
+        """Return the last spectrum as it was added to `add_to`: without wild samples, echo and undershoot."""
+        return self._detector.repaired(spectrum)
 
     def last_spectrum(self) -> tuple[RawSpectrum, CorrectedSpectrum, MassAxis]:
         """Return the last spectrum, which must have had an axis. The next one overwrites its arrays."""
@@ -157,10 +169,10 @@ class TofExtractor:
         self._sum.clear()
         self._schedule.note_restart()
 
-    def _add_to_sum(self, raw: RawSpectrum, tracked: TrackedAxis | None) -> None:
+    def _add_to_sum(self, raw: RawSpectrum, tracked: TrackedAxis | None, duration_s: float) -> None:
         # Relative to its flight time, a peak is half as wide as it is relative to its m/z.
         tolerance = _BATCH_SPAN_FWHM * 0.5 / self._resolution
-        self._sum.add(raw, self._detector.corrected, tracked.axis if tracked else None, tolerance)
+        self._sum.add(raw, self._detector.corrected, tracked.axis if tracked else None, tolerance, duration_s)
 
     def _needs_stored_axis(self, spectrum: Spectrum) -> bool:
         """Return whether the stored axis has changed, and there are no calibrants to give a better one."""
@@ -181,14 +193,15 @@ class TofExtractor:
             dead_samples=raw.dead_samples,
             width=earlier.width if earlier and tracked and not earlier.shape.assumed else None,
             tracked=self._sum.axis if tracked else None,
+            correction=earlier.correction if earlier else None,
             hints=[axis for axis in (held_axis, self._stored_axis) if axis],
         )
         if model and model.calibrants:
             tracked = self._track_new_calibrants(model, raw, spectrum, tracked)
         if model and (model.calibrants or self._tracker is None):
-            self._use_model(model, period_ends)
+            self._use_model(model, tracked, period_ends)
         elif earlier and self._windows is None:  # The peak list is new, and the fit has failed.
-            self._use_model(earlier, period_ends)
+            self._use_model(earlier, None, period_ends)
 
         self._schedule.note_fit(self._sum.ions)
         if period_ends and self._schedule.has_enough_ions:
@@ -217,9 +230,9 @@ class TofExtractor:
         self._tracker = AxisTracker(model.calibrants, axis, self._tracker)
         return tracked._replace(axis=axis)
 
-    def _use_model(self, model: PeakModel, period_ends: bool) -> None:
+    def _use_model(self, model: PeakModel, tracked: TrackedAxis | None, period_ends: bool) -> None:
         """Lay out the windows for a new peak model."""
-        earlier = self._model
+        earlier, searches = self._model, self._sum.seconds > 0.0
         if earlier and not (
             period_ends or earlier.shape.assumed or self._sum.ions >= self._ions_behind_shape
         ):
@@ -230,24 +243,42 @@ class TofExtractor:
                 calibrants=model.calibrants,
                 peak_free_regions=model.peak_free_regions,
                 correction=model.correction,
+                found=model.found,
             )
+            searches &= self._neighbours.placed is None
         else:
             self._ions_behind_shape = self._sum.ions
         self._model = model
         self._schedule.note_shape(model.shape.ions)
         self._apparent = self._pattern.moved(model.correction.apparent_mz)
         self._windows = lay_out(self._apparent, model.axis, model.width, model.shape, self._windows)
-        self._isotope_tests = lay_out_isotope_tests(
-            self._isotope_record, self._pattern, model, self._windows.flags
+        tracking_error = tracked.error_fwhm if tracked else None
+        self._neighbours.fit(
+            self._apparent,
+            self._windows,
+            model,
+            self._sum,
+            searches,
+            self._detector.noise,
+            tracking_error,
         )
+        self._lay_out_isotope_tests(model)
         self._resolution, self._centre_to_apex = _resolution_and_apex_shift(model)
+
+    def _lay_out_isotope_tests(self, model: PeakModel) -> None:
+        placed = self._neighbours.placed
+        assert placed
+        pattern = placed.pattern.moved(model.correction.true_mz)
+        self._isotope_tests = lay_out_isotope_tests(
+            self._isotope_record, pattern, model, placed.windows.flags
+        )
 
     def _integrate(
         self, raw: RawSpectrum, spectrum: Spectrum, tracked: TrackedAxis | None, flags: Flag
     ) -> Rates:
-        model, windows = self._model, self._windows
-        if model is None or windows is None:
-            return Rates.without_axis(self._pattern.mz.size, flags)
+        model, placed, listed = self._model, self._neighbours.placed, self._pattern.mz.size
+        if model is None or placed is None:
+            return Rates.without_axis(listed, flags)
         if tracked:
             axis = tracked.axis
         elif self._tracker:
@@ -263,17 +294,31 @@ class TofExtractor:
         in_baseline, in_peaks = self._detector.noise.in_baseline, self._detector.noise.in_peaks
         a, b, duration_s = float(axis.a), float(axis.b), float(spectrum.duration_s)
         self._isotope_record.count_spectrum(duration_s)
-        cps, cps_err, ion_flags = integrate(
+        corrected, windows, neighbours = self._detector.corrected, placed.windows, self._neighbours
+        isotope_tests = self._isotope_tests
+        integrated, range_end = integrate(
             raw,
-            self._detector.corrected,
+            corrected,
             model.peak_free_regions,
             windows,
-            self._isotope_tests,
+            isotope_tests,
+            self._usual_counts,
             a,
             b,
             in_baseline,
             in_peaks,
-            duration_s,
+        )
+        if tracked and not model.shape.assumed:
+            noise, record = self._detector.noise, self._isotope_record
+            fit_variance = neighbours.test(raw, corrected, integrated, axis, noise, duration_s, record)
+            if range_end < math.inf:
+                neighbours.note_nonlinear(integrated.flags[:listed] & Flag.NONLINEAR.value != 0)
+            if neighbours.placed is not placed:
+                self._lay_out_isotope_tests(model)
+        else:
+            fit_variance = np.zeros(integrated.ions.size)
+        cps, cps_err, ion_flags = rates_with_doubts(
+            windows, placed.expected, integrated, fit_variance, duration_s
         )
         self._detector.add_doubts(windows, axis, duration_s, cps, cps_err, ion_flags)
 
@@ -283,10 +328,30 @@ class TofExtractor:
             scale, offset = self._centre_to_apex
             reported_axis = MassAxis(axis.a * scale, axis.b + offset, axis.exponent)
         self._last = IntegratedSpectrum(
-            INTACT, spectrum.time_ns, duration_s, raw, axis, reported_axis, in_baseline, cps, ion_flags
+            INTACT,
+            spectrum.time_ns,
+            duration_s,
+            raw,
+            axis,
+            reported_axis,
+            in_baseline,
+            placed.pattern,
+            windows,
+            cps,
+            ion_flags,
         )
         residual_ppm = tracked.residual_ppm if tracked else math.nan
-        return Rates(cps, cps_err, ion_flags, flags, reported_axis, residual_ppm, instrument)
+        deviations = likely_deviations(isotope_tests, range_end, cps) if range_end < math.inf else None
+        return Rates(
+            cps[:listed],
+            cps_err[:listed],
+            ion_flags[:listed],
+            flags,
+            reported_axis,
+            residual_ppm,
+            instrument,
+            deviations,
+        )
 
 
 def _resolution_and_apex_shift(model: PeakModel) -> tuple[float, tuple[float, float]]:

@@ -19,7 +19,7 @@ import numpy as np
 
 from ptrstream._support.compiling import inlined_kernel, kernel
 from ptrstream.chem.isotopes import isotopologues
-from ptrstream.model import Floats, Peak, Singles
+from ptrstream.model import Floats, Mask, Peak, Singles
 
 # The ratio is tested on the largest isotopologue between these abundances. A larger one, as of bromine,
 # would leave the detector's range together with the main peak.
@@ -88,6 +88,16 @@ class IsotopeRecord:
         self.clock[0] += 1.0
         self.clock[1] = duration_s
 
+    def has_low_ratio(self) -> Mask:
+        """Return (peaks,) whether the ratio of each has been too low at some height."""
+        is_low = np.zeros(self.may_be_isotopologue.size, np.bool_)
+        is_low[self.peak] = self.verdicts[:, WRONG_BY] < 0.0
+        return is_low
+
+    def forget(self, peaks: Mask) -> None:
+        """Drop the record of each ion that is marked in `peaks`, as its value has been that of another."""
+        self.sums[peaks[self.peak]] = self.verdicts[peaks[self.peak]] = 0.0
+
     def fade(self) -> None:
         """Give the past less weight, because the range of a detector changes with its voltage and age."""
         self.sums *= np.float32(_FADING)
@@ -97,7 +107,10 @@ class IsotopeRecord:
 
 def _tested_lines(peak: Peak) -> list[tuple[float, float]]:
     """Return the m/z and abundance of the isotopologue to test, then of the others at its nominal mass."""
-    lines = sorted(isotopologues(peak.ion), key=lambda line: -line[1]) if peak.ion else []
+    # The isotopologues of a labelled ion lie under those of its parent, so its ratio says little.
+    lines = (
+        sorted(isotopologues(peak.ion), key=lambda line: -line[1]) if peak.ion and "[" not in peak.ion else []
+    )
     for tested_mz, abundance in lines:
         if _LEAST_ABUNDANCE <= abundance <= _LARGEST_ABUNDANCE:
             near = [line for line in lines if abs(line[0] - tested_mz) < _SAME_NOMINAL_MZ]

@@ -49,7 +49,9 @@ _SAME_PEAK_FWHM = 0.3
 _CROWDED_FWHM = 1.25
 
 # There is no test while this share of the expected ions comes from a peak that is itself out of range.
-_DOUBTFUL_SHARE = 0.005
+_DOUBTFUL_SHARE = 0.005# An estimated isotopologue is so many times less sure than the rest of what lies under the tested one.
+_WEIGHT_OF_ESTIMATE = 8.0
+
 # A ratio is measured if this many ions are expected in the isotopologue.
 _LEAST_IONS = 10.0
 # To save time, an ion in the range that is known to be linear is measured in only one spectrum of so many,
@@ -59,7 +61,7 @@ _ONE_SPECTRUM_IN, _STRONG_IONS = 16, 2000.0
 # which is few, that holds up to this count rate.
 _ALWAYS_LINEAR_CPS = 7000.0
 # A peak is taller than another only if it is so by this factor. Heights scatter from spectrum to spectrum.
-_TALLER = 1.1
+_TALLER, _FAR_TALLER = 1.1, 2.5
 # A taller peak clears the detector if its deviation is surely under this share of the one in question.
 _CLEARING_SHARE = 0.5
 # The range is taken to end at most this many times below the height at which a ratio was wrong.
@@ -86,6 +88,8 @@ class IsotopeTests(NamedTuple):
     """(lines,) the peak that each of them belongs to."""
     other_share: Floats
     """(lines,) the ions that it puts in the window, per ion of that peak."""
+    other_is_estimated: Mask
+    """(lines,) whether it is the isotopologue of a peak that is not listed."""
     per_fwhm: Floats
     """(peaks,) one over the width of each peak, in samples."""
     sums: Singles
@@ -98,7 +102,15 @@ def _no_tests() -> IsotopeTests:
     record, numbers, indices = IsotopeRecord(()), np.zeros(0), np.zeros(0, np.int64)
     windows = indices, numbers, numbers, numbers, np.zeros(0, np.bool_)
     return IsotopeTests(
-        *windows, indices, indices, numbers, numbers, record.sums, record.verdicts, record.clock
+        *windows,
+        indices,
+        indices,
+        numbers,
+        np.zeros(0, np.bool_),
+        numbers,
+        record.sums,
+        record.verdicts,
+        record.clock,
     )
 
 
@@ -157,6 +169,7 @@ def lay_out_isotope_tests(
         other_start=np.searchsorted(test[is_other], np.arange(tests + 1)),
         other_peak=peak[is_other],
         other_share=(pattern.line_abundance[line] * share_in_window(distance_fwhm))[is_other],
+        other_is_estimated=(~is_main_line & (peak >= record.may_be_isotopologue.size))[is_other],
         per_fwhm=1.0 / model.width.fwhm(axis.a * pattern.mz**axis.exponent),
         sums=record.sums,
         verdicts=record.verdicts,
@@ -176,7 +189,7 @@ def flag_nonlinear(
     ions: Floats,
     variance: Floats,
     flags: FlagBits,
-) -> None:
+) -> float:
     """Add `Flag.NONLINEAR` to the `flags` of each ion that is beyond the linear range of the detector.
 
     An ion whose ratio is far too low while the detector is linear gets `Flag.INTERFERENCE`: another ion lies
@@ -185,11 +198,14 @@ def flag_nonlinear(
     Args:
         a, b: the mass axis of this spectrum, in samples.
         ions, variance, flags: (peaks,) of this spectrum, in the order of the pattern.
+
+    Returns:
+        The height at which the linear range ends, or infinity if no end has been seen.
     """
     peaks, all_low, all_high, share, is_crowded, other_start, other_peak, other_share = tests[:8]
-    per_fwhm, sums, verdicts, clock = tests[8:]
+    other_is_estimated, per_fwhm, sums, verdicts, clock = tests[8:]
     if not peaks.size:
-        return
+        return math.inf
     per_second = 1.0 / clock[1]
     least_ions = _ALWAYS_LINEAR_CPS * variance_to_mean * clock[1]
     # The heights that are known to be linear, as of the last spectrum.
@@ -217,11 +233,14 @@ def flag_nonlinear(
             continue
         noise = variance_to_mean * net_variance[n] + share[k] ** 2 * variance[peak]
         doubtful = 0.0
+        estimated = 0.0
         for line in range(other_start[k], other_start[k + 1]):
             from_other = other_share[line] * max(ions[other_peak[line]], 0.0)
             measured -= from_other
             doubtful += from_other if flags[other_peak[line]] else 0.0
+            estimated += from_other if other_is_estimated[line] else 0.0
         expected, background = ions[peak] * share[k], max(net_variance[n] - measured, 0.0)
+        background += _WEIGHT_OF_ESTIMATE * estimated
         if doubtful > _DOUBTFUL_SHARE * expected:
             continue
         height[n] = ions[peak] * per_fwhm[peak] * per_second
@@ -240,6 +259,10 @@ def flag_nonlinear(
         is_cleared = wrong_height <= _TALLER * linear
         for n in range(0 if is_cleared else count):
             is_cleared |= height[n] >= wrong_height and at_most[n] < _CLEARING_SHARE * abs(deviation)
+        # If a far taller peak's ratio is less wrong, another ion lies under this isotopologue.
+        for other in range(0 if is_cleared or deviation < 0.0 else peaks.size):
+            is_far_taller = _FAR_TALLER * wrong_height < verdicts[other, WRONG_HEIGHT] < math.inf
+            is_cleared |= is_far_taller and abs(verdicts[other, WRONG_BY]) < deviation
         if is_cleared:
             continue
         end, side, peak = _end_of_range(wrong_height, deviation, linear), int(deviation > 0.0), peaks[k]
@@ -259,6 +282,12 @@ def flag_nonlinear(
             _, deviation, error, systematic = deviation_at(sums[k], LATEST)
             if WRONG_FORMULA_DEVIATION < deviation < _LOW_DEVIATION - _LOW_SIGMAS * error - systematic:
                 flags[peak] = _FLAG_INTERFERENCE
+    return float(min(range_ends[0], range_ends[1]))
+
+
+def likely_deviations(tests: IsotopeTests, range_end: float, cps: Singles) -> Floats:
+    """Return (peaks,) by what share each count rate is likely off, if that grows with the peak's height."""
+    return np.asarray(TOLERANCE * cps * tests.per_fwhm / range_end)
 
 
 @inlined_kernel

@@ -6,13 +6,15 @@ from ptrstream._support.compiling import kernel
 from ptrstream.extract.tof._kernels.dead_time import add_corrected
 from ptrstream.extract.tof._kernels.shift import add_shifted
 from ptrstream.extract.tof._kernels.sums import absolute_sum, sum_blocks
-from ptrstream.extract.tof.counts import BadSampleMask, CorrectedSpectrum, RawSpectrum
-from ptrstream.model import MassAxis, Singles
+from ptrstream.extract.tof.counts import BLOCK, BadSampleMask, CorrectedSpectrum, RawSpectrum
+from ptrstream.model import Floats, MassAxis, Singles
 
 # The sum starts again when the a of the mass axis has changed by this share (empirical).
 _LARGEST_STRETCH = 5e-4
 # The shift within a batch is tested at the end of the spectrum, and this share of it after the flight starts.
 _EARLY_SHARE = 0.15
+# A detector is saturated long before so many ions come within one dead time.
+_LARGEST_LOAD = 10.0
 
 
 def index_transform(old: MassAxis, new: MassAxis) -> tuple[float, float]:
@@ -39,6 +41,9 @@ class RunningSum:
         """The axis of the sum. It is None while spectra are added without one."""
         self.ions = 0.0
         """About how many ions `add` has put into the sum."""
+        self.spectra = self.seconds = self.extractions = 0.0
+        """How much `add` has put into the sum. Without dead time, no extractions count."""
+        self._dead_samples = 0
         self._batch_axis: MassAxis | None = None
         self._batch_spectra = 0
         self._batch_sum_of_a = self._batch_sum_of_b = 0.0
@@ -47,11 +52,17 @@ class RunningSum:
         """Empty the sum, and forget its axis."""
         for array in (self._sum.ions, self._bad_bits_since_fade, self._bad_bits_before_fade):
             array.fill(0)
-        self.axis, self.ions = None, 0.0
+        self.axis = None
+        self.ions = self.spectra = self.seconds = self.extractions = 0.0
         self._clear_batch()
 
     def add(
-        self, raw: RawSpectrum, corrected: CorrectedSpectrum, axis: MassAxis | None, tolerance: float
+        self,
+        raw: RawSpectrum,
+        corrected: CorrectedSpectrum,
+        axis: MassAxis | None,
+        tolerance: float,
+        duration_s: float = 0.0,
     ) -> None:
         """Add one spectrum.
 
@@ -70,6 +81,10 @@ class RunningSum:
             self._batch_sum_of_a += axis.a
             self._batch_sum_of_b += axis.b
         self._batch_spectra += 1
+        self.spectra += 1.0
+        self.seconds += duration_s
+        self.extractions += raw.extractions
+        self._dead_samples = raw.dead_samples
         self.ions += _add_to_batch(self._batch, self._batch_bad_bits, raw, corrected)
 
     def add_batch(self, batch: CorrectedSpectrum, axis: MassAxis) -> None:
@@ -90,10 +105,26 @@ class RunningSum:
         np.bitwise_or(self._bad_bits_before_fade, self._bad_bits_since_fade, out=self._sum.bad_bits)
         return self._sum
 
+    def dead_time_factors(self, positions: Floats) -> Floats:
+        """Return about by how much the dead-time correction has multiplied the counts at these positions.
+
+        Call `total` first. The detector is live if no ion came within the dead time before, and the ions of
+        one extraction follow a Poisson distribution.
+        """
+        if not self.extractions:
+            return np.ones(positions.shape)
+        before = np.concatenate([[0.0], np.cumsum(self._sum.block_sums, dtype=np.float64)])
+        edges = np.arange(before.size) * BLOCK - 0.5
+        ions = np.interp(positions, edges, before) - np.interp(positions - self._dead_samples, edges, before)
+        return np.asarray(np.exp(np.clip(ions / self.extractions, 0.0, _LARGEST_LOAD)))
+
     def fade(self) -> None:
         """Halve the sum, so that older spectra count for less. Call `total` first, to empty the batch."""
         self._sum.ions[:] *= 0.5
         self.ions *= 0.5
+        self.spectra *= 0.5
+        self.seconds *= 0.5
+        self.extractions *= 0.5
         self._bad_bits_before_fade[:] = self._bad_bits_since_fade
         self._bad_bits_since_fade.fill(0)
 

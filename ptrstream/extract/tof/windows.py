@@ -20,6 +20,8 @@ from ptrstream.extract.tof.peaks.shape import KNOTS, PeakShape
 from ptrstream.extract.tof.peaks.width import PeakWidth
 from ptrstream.model import Flag, FlagBits, Floats, Ints, Mask, MassAxis
 
+PLAIN_SUM, LEFT_OUT = -1, -2
+
 _HALF_WINDOW_FWHM = 1.0
 # A window stops short of the midpoint to a neighbour, where an error of the axis would cost the most.
 _SHARE_OF_DISTANCE = 0.42
@@ -27,11 +29,11 @@ _SHARE_OF_DISTANCE = 0.42
 _WIDEST_PEAK_WINDOW_FWHM = 6.0
 
 # Ions closer than this are merged.
-_SEPARABLE_FWHM = 0.4
+_SEPARABLE_FWHM = 0.25
 # Merged ions part again only at this multiple of it, so that noise in the width cannot toggle them.
 _HYSTERESIS = 1.15
 # Ions are also merged where a chain of them would multiply the noise by this much, if they are this close.
-_LARGEST_NOISE_GAIN = 6.0
+_LARGEST_NOISE_GAIN = 12.0
 _MERGEABLE_FWHM = 1.0
 # The noise gain is summed over this many neighbours on each side, so the band always has as many diagonals.
 _LEAST_DIAGONALS = 4
@@ -60,10 +62,12 @@ class Windows(NamedTuple):
     """The number of diagonals below the main one."""
     flags: FlagBits
     """(peaks,) `Flag.UNRESOLVED` for each listed ion that is merged with another."""
+    carrier: Ints
+    """(peaks,) the peak that gets the value of each: itself, a merged one, `PLAIN_SUM` or `LEFT_OUT`."""
 
 
-class _Lines(NamedTuple):
-    """The listed ions and their isotopologues, as the matrix takes them. All arrays are (lines,)."""
+class MatrixLines(NamedTuple):
+    """The ions and their isotopologues, as the matrix takes them. All arrays are (lines,)."""
 
     column: Ints
     """The column of M that the line belongs to, or -1 for none."""
@@ -75,18 +79,16 @@ class _Lines(NamedTuple):
 def lay_out(
     pattern: IonPattern, axis: MassAxis, width: PeakWidth, shape: PeakShape, earlier: Windows | None
 ) -> Windows:
-    """Return the windows and the matrix for a peak list. `earlier` are the last windows of the same list."""
-    x, given_low, given_high, line_x = (
-        mz**axis.exponent for mz in (pattern.mz, pattern.low, pattern.high, pattern.line_mz)
-    )
-    fwhm, line_fwhm = (width.fwhm(axis.a * positions) / axis.a for positions in (x, line_x))
+    """Decide which ions of a peak list are merged, and return their windows and the matrix.
+
+    `earlier` are the last windows of the same list.
+    """
+    x, given_low, given_high = (mz**axis.exponent for mz in (pattern.mz, pattern.low, pattern.high))
+    fwhm = width.fwhm(axis.a * x) / axis.a
     has_one_line = np.bincount(pattern.line_peak, minlength=x.size) <= 1
     is_plain_sum = pattern.summed | (
         has_one_line & (given_high - given_low > _WIDEST_PEAK_WINDOW_FWHM * fwhm)
     )
-    wanted_low = np.where(np.isnan(given_low), x - _HALF_WINDOW_FWHM * fwhm, given_low)
-    wanted_high = np.where(np.isnan(given_high), x + _HALF_WINDOW_FWHM * fwhm, given_high)
-
     # `order` has the ions of the matrix by rising m/z. `merged[n]` joins order[n] and order[n + 1].
     order = np.argsort(x, kind="stable")
     order = order[~is_plain_sum[order]]
@@ -94,38 +96,58 @@ def lay_out(
     was_merged = earlier.flags[order] != 0 if earlier else np.zeros(order.size, np.bool_)
     merged = distance_fwhm < _SEPARABLE_FWHM * np.where(was_merged[1:] & was_merged[:-1], _HYSTERESIS, 1.0)
 
+    carrier = np.full(x.size, PLAIN_SUM)
     while True:
-        # Each group of merged ions, or each single ion, has one window. One of its ions carries its value.
         starts = np.flatnonzero(np.concatenate([[True], ~merged]))[: order.size]
-        members = np.diff(starts, append=order.size)
-        carrier = np.minimum.reduceat(pattern.rank[order], starts) % x.size
-        first, last = order[starts], order[starts + members - 1]
-        low, high = _cut_at_neighbours(wanted_low[first], wanted_high[last], x[first], x[last])
-        column, abundance = _assign_lines(pattern, order, members, carrier)
-        lines = _Lines(column, line_x, line_fwhm, abundance)
-        band, lower = _overlap_matrix(low, high, lines, KNOTS, shape.cumulative)
-        lu = factor(band, lower)
-        inverse = near_inverse(lu, lower)
+        best = np.minimum.reduceat(pattern.rank[order], starts) % x.size
+        carrier[order] = np.repeat(best, np.diff(starts, append=order.size))
+        windows, _ = lay_out_groups(pattern, carrier, axis, width, shape)
         # Between two groups lies the pair that ends at the start of the second.
         pairs = starts[1:] - 1
-        pairs = pairs[_pairs_to_merge(distance_fwhm[pairs], _noise_gain(band, inverse, lower))]
+        noise_gain = _noise_gain(windows.band, windows.inverse, windows.lower)
+        pairs = pairs[_pairs_to_merge(distance_fwhm[pairs], noise_gain)]
         if not pairs.size:
-            break
+            return windows
         merged[pairs] = True
+
+
+def lay_out_groups(
+    pattern: IonPattern, carrier: Ints, axis: MassAxis, width: PeakWidth, shape: PeakShape
+) -> tuple[Windows, MatrixLines]:
+    """Return the windows and the matrix, where `carrier` (see `Windows.carrier`) says what is merged."""
+    x, given_low, given_high, line_x = (
+        mz**axis.exponent for mz in (pattern.mz, pattern.low, pattern.high, pattern.line_mz)
+    )
+    fwhm, line_fwhm = (width.fwhm(axis.a * positions) / axis.a for positions in (x, line_x))
+    wanted_low = np.where(np.isnan(given_low), x - _HALF_WINDOW_FWHM * fwhm, given_low)
+    wanted_high = np.where(np.isnan(given_high), x + _HALF_WINDOW_FWHM * fwhm, given_high)
+    # Each group of merged ions, or each single ion, has one window.
+    order = np.flatnonzero(carrier >= 0)
+    order = order[np.lexsort((x[order], carrier[order], x[carrier[order]]))]
+    starts = np.flatnonzero(np.diff(carrier[order], prepend=-1))
+    members = np.diff(starts, append=order.size)
+    first, last = order[starts], order[starts + members - 1]
+    low, high = _cut_at_neighbours(wanted_low[first], wanted_high[last], x[first], x[last])
+    column, abundance = _assign_lines(pattern, order, members, carrier[first])
+    lines = MatrixLines(column, line_x, line_fwhm * (1.0 + pattern.line_stretch), abundance)
+    band, lower = _overlap_matrix(low, high, lines, KNOTS, shape.cumulative)
+    lu = factor(band, lower)
 
     flags = np.zeros(x.size, np.uint32)
     flags[order[np.repeat(members > 1, members)]] = Flag.UNRESOLVED
-    plain = np.flatnonzero(is_plain_sum)
-    return Windows(
+    plain = np.flatnonzero(carrier == PLAIN_SUM)
+    windows = Windows(
         low=np.concatenate([low, given_low[plain]]),
         high=np.concatenate([high, given_high[plain]]),
-        peak=np.concatenate([carrier, plain]),
+        peak=np.concatenate([carrier[first], plain]),
         band=band,
         lu=lu,
-        inverse=inverse,
+        inverse=near_inverse(lu, lower),
         lower=lower,
         flags=flags,
+        carrier=carrier,
     )
+    return windows, lines
 
 
 def _cut_at_neighbours(low: Floats, high: Floats, first_x: Floats, last_x: Floats) -> tuple[Floats, Floats]:
@@ -164,7 +186,7 @@ def _pairs_to_merge(distance_fwhm: Floats, noise_gain: Floats) -> Mask:
 
 @kernel
 def _overlap_matrix(
-    low: Floats, high: Floats, lines: _Lines, knots: Floats, cumulative: Floats
+    low: Floats, high: Floats, lines: MatrixLines, knots: Floats, cumulative: Floats
 ) -> tuple[Floats, int]:
     """Return M as a band, and the number of its diagonals below the main one.
 
@@ -201,6 +223,15 @@ def _overlap_matrix(
             before_high = _share_before(knots, cumulative, (high[row] - x[line]) / fwhm[line])
             band[row, column[line] - row + lower] += abundance[line] * (before_high - before_low)
     return band, int(lower)
+
+
+@kernel
+def cubic_shares(knots: Floats, cumulative: Floats, distance_fwhm: Floats) -> Floats:
+    """Return the share of the peak shape before each distance, as the matrix has it."""
+    shares = np.empty(distance_fwhm.size)
+    for k in range(shares.size):
+        shares[k] = _share_before(knots, cumulative, distance_fwhm[k])
+    return shares
 
 
 @inlined_kernel

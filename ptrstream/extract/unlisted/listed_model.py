@@ -13,13 +13,13 @@ import numpy as np
 from ptrstream._support.compiling import first_at_least, inlined_kernel, kernel
 from ptrstream.extract.ion_pattern import IonPattern
 from ptrstream.extract.tof.counts import MISSING, CorrectedSpectrum, RawSpectrum
-from ptrstream.extract.tof.integrate import integrate
+from ptrstream.extract.tof.integrate import UsualCounts, integrate
 from ptrstream.extract.tof.linearity import NO_ISOTOPE_TESTS
 from ptrstream.extract.tof.peaks.finder import WIDTH_GRID_STEP
 from ptrstream.extract.tof.peaks.model import PeakModel
 from ptrstream.extract.tof.peaks.shape import KNOTS
 from ptrstream.extract.tof.windows import Windows
-from ptrstream.model import Floats, Ints, MassAxis, Singles
+from ptrstream.model import Flag, Floats, Ints, MassAxis, Singles
 
 MODEL_MARGIN_FWHM = 12.5
 """The model is complete up to this far beyond the ranges that were asked for."""
@@ -56,24 +56,24 @@ def subtract_listed_ions(
         outside the ranges are undefined, as most searches concern a hundredth of the spectrum.
     """
     pattern, peak_model, windows, variance_to_mean = extraction
-    samples, a, b = spectrum.ions.view(), float(axis.a), float(axis.b)
-    # The kernels are compiled for read-only samples. Writable ones would compile them a second time.
-    samples.flags.writeable = False
-    # This says that dead time is corrected already. In a duration of 1 s, the count rates are ions.
-    raw = RawSpectrum(samples, 1.0, 0.0, 0, 0, np.ones_like(spectrum.bad_bits))
-    areas = integrate(
+    raw, a, b = RawSpectrum.of_sum(spectrum), float(axis.a), float(axis.b)
+    samples, regions = raw.samples, peak_model.peak_free_regions
+    ions, _ = integrate(
         raw,
         spectrum,
-        peak_model.peak_free_regions,
+        regions,
         windows,
         NO_ISOTOPE_TESTS,
+        UsualCounts.unknown(0),
         a,
         b,
         variance_to_mean,
         variance_to_mean,
-        1.0,
-    )[0]
-    areas[windows.peak[windows.band.shape[0] :]] = np.nan
+    )
+    carriers = windows.peak[: windows.band.shape[0]]
+    carriers = carriers[ions.flags[carriers] != Flag.NOT_RECORDED]
+    areas = np.full(pattern.mz.size, np.nan, np.float32)
+    areas[carriers] = ions.ions[carriers]
     model, residual = np.empty_like(spectrum.ions), np.empty_like(spectrum.ions)
     _draw_and_subtract(
         samples,

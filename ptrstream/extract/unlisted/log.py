@@ -148,5 +148,5 @@ def _event_entry(ion: UnlistedIon, polarity: int) -> dict[str, Any]:
 def _describe(entry: dict[str, Any], unit: str) -> str:
     remarks = [f"{entry['cps']:g} {unit}", *(f"perhaps {one['ion']}" for one in entry["candidates"][:1])]
     if entry["spoils"]:
-        remarks.append(f"may spoil {entry['spoils']['name']}")
+        remarks.append(f"overlaps {entry['spoils']['name']}")
     return f"m/z {entry['mz']:.4f} ({', '.join(remarks)})"

@@ -52,6 +52,7 @@ class SpectrumMonitor:
             Any event of the peak shape, and the task that gives the events of unlisted ions. The task needs
             neither the extractor nor the spectrum, so it can run later.
         """
+        spectrum = extractor.repaired(spectrum)
         time_ns, duration_s, polarity = spectrum.time_ns, float(spectrum.duration_s), spectrum.setup.polarity
         if (fitted := extractor.fitted()) is None:
             self._short_sum.remove(spectrum)

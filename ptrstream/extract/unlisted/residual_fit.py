@@ -114,6 +114,7 @@ def fit_residual_peak(
     shares = _spoilt_shares(reported, fit.excess[: listed.size], listed_u - fit.offset_fwhm)
     worst = float(shares.max(initial=0.0))
     spoilt = int(listed[shares.argmax()]) if worst > _MIN_SPOILT_SHARE else None
+    mz = float(extraction.peak_model.correction.true_mz(np.array([mz]))[0])
     return ResidualPeak(mz, fwhm_mz, tolerance_ppm, fit.area * variance_to_mean, sigmas, spoilt, worst)
 
 

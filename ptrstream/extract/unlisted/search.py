@@ -142,6 +142,7 @@ def _fit_new_ions(
     """Fit the strongest `chosen` candidates that were not reported yet. Also return how many are left."""
     mz = candidates.axis.mz(candidates.centre)
     fwhm_mz = candidates.axis.mz(candidates.centre + candidates.fwhm) - mz
+    mz = extraction.peak_model.correction.true_mz(mz)
     chosen = chosen[~log.was_reported(mz[chosen], fwhm_mz[chosen])]
     ions = []
     for which in chosen[:_MAX_FITS].tolist():

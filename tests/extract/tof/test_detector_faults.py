@@ -10,12 +10,18 @@ from ptrstream.chem.formula import parse_ion
 from ptrstream.engine import Engine, capture_state, load_state
 from ptrstream.model import Flag, Peak
 from ptrstream_sim.instrument import Instrument
-from tests.support.simulated import AIR, run, scenario
+from tests.support import simulated
+from tests.support.simulated import AIR, scenario
 
 DOUBTS = Flag.SATURATED | Flag.NONLINEAR | Flag.INTERFERENCE | Flag.NOT_RECORDED
 PLUME = slice(9, 15)
 LISTED = [Peak(ion["name"], parse_ion(ion["ion"]).mz, ion["ion"]) for ion in AIR]
 HEAVY_ACETONE = parse_ion("C2[13C]H7O+")
+
+
+def run(scene, **options):
+    """Normalise to the weak cluster alone, as a reagent ion out of range passes its flag to every ion."""
+    return simulated.run(scene, {"reagent": {"ions": [[39.0327, 243]]}}, **options)
 
 
 def scene(*extra, rise=None, **settings):
@@ -69,6 +75,14 @@ def test_a_wrong_ratio_is_flagged_either_way_and_however_the_isotopologue_is_lis
     done = run(scene(detector={"nonlinear_gain": gain, "nonlinear_cps": 3e4}), peaks=LISTED + isotopologue)
     assert is_wrong(done, "acetone")[PLUME].all()
     assert_flagged_in_the_plume_only(done, Flag.NONLINEAR)
+
+
+def test_a_clipped_reagent_ion_flags_every_ion():
+    air = scenario(spectra=6, source={"cps": 2e8})
+    spectrum, truth = Instrument(air).measure(0)
+    ceiling = 0.4 * spectrum.samples[round(truth.axis.index(21.022)) + np.arange(-5, 6)].max()
+    done = simulated.run(air, change=changed(lambda samples, _: np.minimum(samples, ceiling)))
+    assert (doubts(done, "toluene") & Flag.SATURATED).all()
 
 
 def test_a_peak_without_a_formula_is_flagged_at_the_height_where_another_went_wrong():

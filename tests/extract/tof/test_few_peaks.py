@@ -79,8 +79,10 @@ def test_a_stored_axis_that_no_instrument_has_counts_as_none(stored):
     assert np.isnan(ratios[100.5]).all()
 
 
-def test_an_ion_on_the_flank_of_a_merged_group_is_flagged():
-    group = {121.03: 100, beside(121.03, 0.35): 5e4}
-    results, _ = measure(AIR | group | {beside(121.03, 1.6): 5e3})
-    assert all(result.ion_flags[-1] & Flag.OVERLAPPED for result in results)
-    assert not any(result.ion_flags[0] & Flag.OVERLAPPED for result in results)
+def test_the_error_of_an_ion_on_the_flank_of_a_merged_group_covers_its_unknown_shares():
+    group = {121.03: 100, beside(121.03, 0.2): 5e4}
+    results, _ = measure(AIR | group | {beside(121.03, 1.3): 2e3})
+    for result in results:
+        assert result.ion_flags[-2] & Flag.UNRESOLVED
+        assert abs(result.cps[-1] - 2e3) < 4 * result.cps_err[-1]
+        assert not result.ion_flags[0] & Flag.OVERLAPPED

@@ -13,7 +13,7 @@ from ptrstream.extract.tof.baseline import Baseline
 from ptrstream.extract.tof.counts import BLOCK, MISSING
 from ptrstream.extract.tof.detector import Detector
 from ptrstream.extract.tof.window_sum import sum_windows, window_sum
-from ptrstream.extract.tof.windows import _Lines, _overlap_matrix
+from ptrstream.extract.tof.windows import MatrixLines, _overlap_matrix
 from ptrstream.model import Setup, Spectrum
 
 SEEDS = st.integers(0, 2**32)
@@ -74,7 +74,7 @@ def test_the_matrix_holds_the_share_of_each_line_in_each_window(seed, rows):
     low, high = centre - 0.2, centre + 0.2
     column = np.tile(np.arange(rows), 2)
     x, abundance = np.append(centre, centre + 9.0), np.append(np.ones(rows), rng.uniform(0.01, 0.2, rows))
-    lines = _Lines(column, x, np.full(x.size, 0.8), abundance)
+    lines = MatrixLines(column, x, np.full(x.size, 0.8), abundance)
     band, lower = _overlap_matrix(low, high, lines, knots, ndtr(2.355 * knots))
     shares = abundance * (ndtr(2.355 * (high[:, None] - x) / 0.8) - ndtr(2.355 * (low[:, None] - x) / 0.8))
     matrix = np.array([np.pad(band[row], (row, rows - row))[lower : lower + rows] for row in range(rows)])

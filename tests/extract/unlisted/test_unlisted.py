@@ -103,15 +103,14 @@ def test_one_that_rises_in_the_last_spectra_is_reported_at_the_end():
     ]
 
 
-def test_a_shoulder_names_the_ion_that_it_spoils():
+def test_a_shoulder_names_the_ion_that_it_overlaps_and_is_taken_off_it():
     # At this resolution the two lie one width apart.
     found = run(scenario([*AIR, hidden("C6H5O+", 600)], spectra=20, shape={"resolution": 2800}))
     (ion,) = reported(found.events("unlisted_ions"))
     assert formulas([ion]) == ["C6H5O+"]
     assert ion["spoils"]["name"] == "toluene"
-    assert ion["spoils"]["share"] == pytest.approx(
-        1 - 1 / (1 + found.bias("toluene", rows=slice(8, None))), abs=0.08
-    )
+    assert 0.1 < ion["spoils"]["share"] < 0.5
+    assert abs(found.bias("toluene", rows=slice(8, None))) < 0.03
 
 
 @pytest.mark.parametrize("detector", [{"kind": "tdc"}, {"pulse_spread": 0.6}])

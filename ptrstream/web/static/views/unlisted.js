@@ -36,7 +36,7 @@ function card(ion) {
     element("h2", {}, `m/z ${ion.mz.toFixed(4)}, ${ion.plume ? "in a plume" : ion.start ? "risen" : "steady"}`),
     element("p", {}, facts.filter(Boolean).join(" · ")),
     element("p", {}, formulas.length ? `Perhaps ${formulas.join(", ")}` : "No formula fits."),
-    ion.spoils && element("p", {}, element("b", {}, `It may make up ${Math.round(100 * ion.spoils.share)}% of ${ion.spoils.name}.`)),
+    ion.spoils && element("p", {}, element("b", {}, `It overlaps ${ion.spoils.name}, and is taken off that value.`)),
     element("p", {}, code),
     element("div", { className: "bar" },
       element("button", { onclick() { location.hash = `spectrum/${ion.mz}${ion.chemistry ? `@${ion.chemistry}` : ""}`; } }, "Spectrum"),
