@@ -51,6 +51,9 @@ bench: setup
 	$(BIN)/python -m tests.benchmarks.watch_cost
 	$(BIN)/python -m tests.benchmarks.alarm_latency
 	$(BIN)/python -m tests.benchmarks.history_speed
+	$(BIN)/python -m tests.benchmarks.honesty --seeds 1000-1099 --no-cache
+	$(BIN)/python -m tests.benchmarks.honesty.neighbour
+	$(BIN)/python -m tests.benchmarks.honesty.scatter
 	$(BIN)/python -m tests.benchmarks.plume_day
 	$(BIN)/python -m tests.benchmarks.survey_campaign
 	$(BIN)/python -m tests.benchmarks.survey_orbitrap

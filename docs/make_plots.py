@@ -282,10 +282,10 @@ def overlap() -> Figure:
     upper.set(xticks=[69.0, 69.05, 69.1])
     label(upper, "m/z", "Signal (cps per sample)")
 
-    uncorrected = run_with(isoprene_listed=False).values("cps", "furan")
+    without = run_with(isoprene_listed=False).values("cps", "furan")
     lower.plot(run.time_s, run.true("cps", "furan"), label="truth", **TRUTH)
     lower.plot(run.time_s, run.values("cps", "furan"), ".", color=BLUE, label="isoprene listed")
-    lower.plot(run.time_s, uncorrected, ".", color=ORANGE, label="isoprene not listed")
+    lower.plot(run.time_s, without, ".", color=ORANGE, label="isoprene not listed")
     lower.set(ylim=(0, None))
     label(lower, "Time (s)", "Furan (cps)")
     return figure

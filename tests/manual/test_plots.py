@@ -71,12 +71,11 @@ def test_the_baseline_is_raised_behind_the_peak():
     assert estimated[mz > 59.5] == pytest.approx(true[mz > 59.5], rel=0.15)
 
 
-def test_only_a_listed_neighbour_is_corrected_for():
-    time_s, corrected, true = beside_truth("overlap", "isoprene listed")
-    _, uncorrected, _ = beside_truth("overlap", "isoprene not listed")
+@pytest.mark.parametrize("label", ["isoprene listed", "isoprene not listed"])
+def test_a_neighbour_is_corrected_for_whether_it_is_listed_or_not(label):
+    time_s, corrected, true = beside_truth("overlap", label)
     late = time_s > 240
     assert corrected[late].mean() == pytest.approx(true[late].mean(), rel=0.05)
-    assert uncorrected[late].mean() > 1.3 * true[late].mean()
 
 
 def test_values_are_right_after_the_calibration():
