@@ -45,11 +45,13 @@ _HALF_WINDOW_FWHM = 1.0
 _LEAST_ABUNDANCE, _REACH_FWHM = 1e-3, 5.0
 # A peak without a formula of its own is the isotopologue itself if it is this close to it.
 _SAME_PEAK_FWHM = 0.3
+# The excess of an isotopologue may have been fitted as a nuisance peak, up to this far from it.
+_SAME_UNLISTED_PEAK_FWHM = 0.6
 # Any other peak this close takes up a part of a wrong ratio, so a ratio that looks right proves nothing.
 _CROWDED_FWHM = 1.25
 
 # There is no test while this share of the expected ions comes from a peak that is itself out of range.
-_DOUBTFUL_SHARE = 0.005# An estimated isotopologue is so many times less sure than the rest of what lies under the tested one.
+_DOUBTFUL_SHARE = 0.005  # An estimated isotopologue is so many times less sure than the rest of what lies under the tested one.
 _WEIGHT_OF_ESTIMATE = 8.0
 
 # A ratio is measured if this many ions are expected in the isotopologue.
@@ -157,7 +159,9 @@ def lay_out_isotope_tests(
     is_main_line = pattern.line_mz[line] == pattern.mz[peak]
     may_be_isotopologue = np.ones(pattern.mz.size, np.bool_)
     may_be_isotopologue[: record.may_be_isotopologue.size] = record.may_be_isotopologue
-    is_itself = is_main_line & may_be_isotopologue[peak] & (np.abs(distance_fwhm) < _SAME_PEAK_FWHM)
+    is_unlisted = peak >= record.may_be_isotopologue.size
+    reach_fwhm = np.where(is_unlisted, _SAME_UNLISTED_PEAK_FWHM, _SAME_PEAK_FWHM)
+    is_itself = is_main_line & may_be_isotopologue[peak] & (np.abs(distance_fwhm) < reach_fwhm)
     is_other = ~is_itself & (peak != record.peak[test])
     crowds = is_other & is_main_line & (np.abs(distance_fwhm) < _CROWDED_FWHM)
     return IsotopeTests(
@@ -169,7 +173,7 @@ def lay_out_isotope_tests(
         other_start=np.searchsorted(test[is_other], np.arange(tests + 1)),
         other_peak=peak[is_other],
         other_share=(pattern.line_abundance[line] * share_in_window(distance_fwhm))[is_other],
-        other_is_estimated=(~is_main_line & (peak >= record.may_be_isotopologue.size))[is_other],
+        other_is_estimated=(~is_main_line & is_unlisted)[is_other],
         per_fwhm=1.0 / model.width.fwhm(axis.a * pattern.mz**axis.exponent),
         sums=record.sums,
         verdicts=record.verdicts,
