@@ -51,7 +51,8 @@ _SAME_UNLISTED_PEAK_FWHM = 0.6
 _CROWDED_FWHM = 1.25
 
 # There is no test while this share of the expected ions comes from a peak that is itself out of range.
-_DOUBTFUL_SHARE = 0.005  # An estimated isotopologue is so many times less sure than the rest of what lies under the tested one.
+_DOUBTFUL_SHARE = 0.005
+# An estimated isotopologue is so many times less sure than the rest of what lies under the tested one.
 _WEIGHT_OF_ESTIMATE = 8.0
 
 # A ratio is measured if this many ions are expected in the isotopologue.
@@ -68,6 +69,10 @@ _TALLER, _FAR_TALLER = 1.1, 2.5
 _CLEARING_SHARE = 0.5
 # The range is taken to end at most this many times below the height at which a ratio was wrong.
 _LARGEST_EXTRAPOLATION = 16.0
+# In simulation, a peak near the end of the range is off by about this share of what that end implies.
+_LIKELY_SHARE = 0.4
+# A larger deviation is likelier to be another ion's doing, so it says nothing about other peaks.
+_LARGEST_DEVIATION = 2.0
 # A ratio that is surely this low flags its ion even if the detector is cleared.
 _LOW_DEVIATION, _LOW_SIGMAS = -0.2, 3.0
 
@@ -270,8 +275,9 @@ def flag_nonlinear(
         if is_cleared:
             continue
         end, side, peak = _end_of_range(wrong_height, deviation, linear), int(deviation > 0.0), peaks[k]
-        witnesses[side] += 1.0 + verdicts[k, HAS_CHANGED]
-        range_ends[side] = min(range_ends[side], end)
+        if deviation < _LARGEST_DEVIATION:
+            witnesses[side] += 1.0 + verdicts[k, HAS_CHANGED]
+            range_ends[side] = min(range_ends[side], end)
         if not flags[peak] and ions[peak] > max(end * clock[1] / per_fwhm[peak], least_ions):
             flags[peak] = _FLAG_NONLINEAR
 
@@ -290,8 +296,11 @@ def flag_nonlinear(
 
 
 def likely_deviations(tests: IsotopeTests, range_end: float, cps: Singles) -> Floats:
-    """Return (peaks,) by what share each count rate is likely off, if that grows with the peak's height."""
-    return np.asarray(TOLERANCE * cps * tests.per_fwhm / range_end)
+    """Return (peaks,) by what share each count rate is likely off.
+
+    The end of the range is cautious, as it takes a deviation to grow in proportion to the height.
+    """
+    return np.asarray(_LIKELY_SHARE * TOLERANCE * cps * tests.per_fwhm / range_end)
 
 
 @inlined_kernel

@@ -39,6 +39,9 @@ _LEAST_COMMON_DISTANCE_FWHM, _PLACE_ERRORS = 0.12, 3.0
 # Another ion may lie under a common one. Where that is clear of the listed ions, it may move by up to this.
 _BLEND_SHIFT = 0.1
 
+LIGHTEST_ORGANIC_MZ = 25.5
+"""Lighter ions come from the source, and are known. Their narrow peaks have the least sure shape."""
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class ListFacts:
@@ -92,6 +95,11 @@ class KnownPeaks:
     parent_carbon_13: Floats
     table: PeakTable
     lines: ListedLines
+
+    @property
+    def is_light(self) -> Mask:
+        """(listed peaks,) whether each is lighter than any organic ion."""
+        return self.pattern.mz < LIGHTEST_ORGANIC_MZ
 
     def axis_error_at(self, x: Floats) -> Floats:
         """Return the error of the mass axis at each place, in widths."""

@@ -12,7 +12,13 @@ from ptrstream.extract.tof.baseline import Baseline
 from ptrstream.extract.tof.counts import CorrectedSpectrum, RawSpectrum
 from ptrstream.extract.tof.integrate import Integrated
 from ptrstream.extract.tof.isotope_record import IsotopeRecord
-from ptrstream.extract.tof.neighbours.known import KnownPeaks, ListFacts, known_peaks, width_at
+from ptrstream.extract.tof.neighbours.known import (
+    LIGHTEST_ORGANIC_MZ,
+    KnownPeaks,
+    ListFacts,
+    known_peaks,
+    width_at,
+)
 from ptrstream.extract.tof.neighbours.local_fit import REACH_FWHM
 from ptrstream.extract.tof.neighbours.peak_table import (
     CARBON_13_MZ,
@@ -134,6 +140,7 @@ class Neighbours:
             b,
             noise.in_peaks,
             noise.electronic_variance,
+            LIGHTEST_ORGANIC_MZ**axis.exponent,
         )
         if suspects.peak.size:
             centre, fwhm = a * suspects.x + b, a * suspects.fwhm

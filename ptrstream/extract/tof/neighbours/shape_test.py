@@ -100,8 +100,9 @@ def find_suspects(
     b: float,
     variance_to_mean: float,
     electronic_variance: float,
+    first_x: float,
 ) -> Suspects:
-    """Test every listed peak of one spectrum. `a` and `b` are its axis, in samples."""
+    """Test the listed peaks from `first_x` on, in one spectrum. `a` and `b` are its axis, in samples."""
     baseline, ions, variance, flags = spectrum
     tested, tested_x, tested_fwhm, start, source, _, shares = expected
     samples, scale, extractions, dead_samples, _, _ = raw
@@ -114,7 +115,11 @@ def find_suspects(
         peak = tested[k]
         least = max(_LEAST_TESTED_SIGMAS**2 * variance[peak], (_LEAST_TESTED_IONS * variance_to_mean) ** 2)
         # Few ions give a negative value a small error by chance, so that must lie twice as far from zero.
-        if flags[peak] & _WITHOUT_SHAPE or not ions[peak] ** 2 > (least if ions[peak] > 0.0 else 4.0 * least):
+        if (
+            flags[peak] & _WITHOUT_SHAPE
+            or tested_x[k] < first_x
+            or not ions[peak] ** 2 > (least if ions[peak] > 0.0 else 4.0 * least)
+        ):
             gap[peak] += 1.0
             continue
         centre, fwhm = a * tested_x[k] + b, a * tested_fwhm[k]

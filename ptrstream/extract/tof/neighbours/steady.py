@@ -76,7 +76,7 @@ def regions_of_sum(
     )
     middles = x[:, None] + fwhm[:, None] * ((np.arange(BINS) + 0.5) * BIN_FWHM - REACH_FWHM)
     bins[:, VARIANCE_TO_MEAN] *= running_sum.dead_time_factors(axis.a * middles + axis.b)
-    distorted_x = listed_x[is_distorted[order]]
+    distorted_x = listed_x[(is_distorted | known.is_light)[order]]
     is_left_out = is_near(model, middles.ravel(), distorted_x, _DISTORTED_FWHM).reshape(middles.shape)
     bins[:, VARIANCE_TO_MEAN][is_left_out] = np.inf
     return SummedRegions(x, fwhm, target, bins, np.full(x.size, running_sum.seconds), areas[None])
