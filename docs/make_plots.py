@@ -284,9 +284,9 @@ def overlap() -> Figure:
 
     without = run_with(isoprene_listed=False).values("cps", "furan")
     lower.plot(run.time_s, run.true("cps", "furan"), label="truth", **TRUTH)
-    lower.plot(run.time_s, run.values("cps", "furan"), ".", color=BLUE, label="isoprene listed")
+    lower.plot(run.time_s, run.values("cps", "furan"), "o", color=BLUE, label="isoprene listed")
     lower.plot(run.time_s, without, ".", color=ORANGE, label="isoprene not listed")
-    lower.set(ylim=(0, None))
+    lower.set(ylim=(0, 250))
     label(lower, "Time (s)", "Furan (cps)")
     return figure
 
