@@ -96,3 +96,12 @@ def test_the_cims_file_gives_the_vendors_sums_and_keeps_its_axis(real_data):
     total = sum(spectrum.samples[low:high] * spectrum.ions_per_unit for spectrum in spectra)
     above_baseline = ions[:, tallest].sum() - np.median(total) * total.size
     assert sum(result.cps[tallest] for result in results) == pytest.approx(above_baseline, rel=0.02)
+
+
+@pytest.mark.parametrize("name", CULTURES)
+def test_acetone_is_flagged_wherever_its_isotope_ratio_is_far_too_low(real_data, name):
+    """Above 1,000 ppb, the 13C ratio of acetone in these files is about 2% for a natural 3.3%."""
+    _, results = process(real_data / name)
+    is_high = trace(results, "C3H7O+") > 1000
+    assert is_high.sum() > 5
+    assert (trace(results, "C3H7O+", "ion_flags")[is_high] & Flag.NONLINEAR).all()

@@ -88,11 +88,11 @@ class IsotopeRecord:
         self.clock[0] += 1.0
         self.clock[1] = duration_s
 
-    def has_low_ratio(self) -> Mask:
-        """Return (peaks,) whether the ratio of each has been too low at some height."""
-        is_low = np.zeros(self.may_be_isotopologue.size, np.bool_)
-        is_low[self.peak] = self.verdicts[:, WRONG_BY] < 0.0
-        return is_low
+    def wrong_ratios(self) -> Floats:
+        """Return (peaks,) each ratio that was wrong at some height, over the natural one, and else 1."""
+        ratios = np.ones(self.may_be_isotopologue.size)
+        ratios[self.peak] += self.verdicts[:, WRONG_BY]
+        return ratios
 
     def forget(self, peaks: Mask) -> None:
         """Drop the record of each ion that is marked in `peaks`, as its value has been that of another."""

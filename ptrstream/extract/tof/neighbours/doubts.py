@@ -18,8 +18,8 @@ _FLAG_INTERFERENCE = Flag.INTERFERENCE.value
 _FLAG_NOT_RECORDED = Flag.NOT_RECORDED.value
 
 # A value is overlapped if its error of axis, width and shape is over this share of it, and over so many
-# times its counting error.
-_OVERLAPPED_SHARE, _OVERLAPPED_SIGMAS = 0.2, 3.0
+# times its counting error. The share is small, because the neighbour may have raised the value.
+_OVERLAPPED_SHARE, _OVERLAPPED_SIGMAS = 0.13, 1.5
 # A doubtful peak passes its flag on if it adds this share to a value, plus so many counting errors.
 _NOTABLE_SHARE, _NOTABLE_SIGMAS = 0.1, 2.0
 

@@ -147,7 +147,7 @@ class Neighbours:
             bins = bin_regions(
                 raw, corrected, spectrum.baseline, centre, fwhm, noise.in_peaks, noise.electronic_variance
             )
-            flags, has_low_ratio = spectrum.flags.copy(), record.has_low_ratio()
+            flags, ratios = spectrum.flags.copy(), record.wrong_ratios()
             fit_suspects(
                 suspects,
                 bins,
@@ -159,7 +159,7 @@ class Neighbours:
                 spectrum,
                 fit_variance,
                 misfits,
-                has_low_ratio,
+                ratios,
             )
             if (is_cleared := flags & ~spectrum.flags).any():
                 record.forget(is_cleared != 0)

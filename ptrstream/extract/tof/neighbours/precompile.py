@@ -21,4 +21,6 @@ def compile_local_fits() -> None:
     search_regions(regions, NO_PEAKS, 0, lines, shape, 0.5, 1.0, mask, table)
     spectrum = Integrated(Baseline(numbers, numbers, numbers), numbers, numbers, np.zeros(0, np.uint32))
     suspects = Suspects(indices, numbers, numbers, numbers)
-    fit_suspects(suspects, bins, NO_PEAKS, lines, shape, 1.0, 1.0, spectrum, numbers, Misfits.empty(0), mask)
+    fit_suspects(
+        suspects, bins, NO_PEAKS, lines, shape, 1.0, 1.0, spectrum, numbers, Misfits.empty(0), numbers
+    )

@@ -12,17 +12,26 @@ import math
 
 from ptrstream._support.compiling import inlined_kernel, kernel
 from ptrstream.extract.tof.integrate import Integrated
-from ptrstream.extract.tof.neighbours.local_fit import AREA, BINS, LEAST_DISTANCE_FWHM, SHIFT, centre_of
+from ptrstream.extract.tof.neighbours.local_fit import (
+    AREA,
+    BINS,
+    LEAST_DISTANCE_FWHM,
+    SHIFT,
+    STRETCH,
+    centre_of,
+)
 from ptrstream.extract.tof.neighbours.peak_table import ListedLines, PeakTable
 from ptrstream.extract.tof.neighbours.regions import COUNTS, Examined, examine_region, row_of, tall_area
 from ptrstream.extract.tof.neighbours.shape_table import ShapeTable, shape_at
 from ptrstream.extract.tof.neighbours.shape_test import Misfits, Suspects, notable_change
-from ptrstream.model import Flag, Floats, Mask
+from ptrstream.model import Flag, Floats
 
 _FLAG_INTERFERENCE = Flag.INTERFERENCE.value
 
 # A new peak is believed if it lowers chi-squared by the first of these, and watched from the second.
 _GAIN_FOR_FLAG, _GAIN_FOR_WATCH, _GAIN_FOR_CORRECTION = 11.0, 20.0, 30.0
+# From the second on it is surely there, and this share of a notable change is enough for a flag.
+_SHARE_IF_CERTAIN = 0.6
 # It is placed well enough if it is so many errors farther from the listed ion than the least distance.
 _SURE_DISTANCE_SIGMAS = 3.0
 # The value of a fit is taken if it differs by this share, plus so many standard deviations.
@@ -31,8 +40,8 @@ _REPLACED_SHARE, _REPLACED_SIGMAS = 0.01, 1.0
 _BAD_FIT_CHI_SQUARED = 75.0
 # A detector out of range makes no peak this far from a tall one that leaves it less than this share.
 _CLEAR_FWHM, _OWN_SHARE = 0.35, 0.3
-# A flattened peak can look like two, but it has too high a ratio. A neighbour is likelier with a low one.
-_OWN_SHARE_AT_LOW_RATIO = 0.85
+# With a larger share, the neighbour must explain all but this part of the ratio, with usual widths.
+_RATIO_TOLERANCE, _USUAL_STRETCH = 0.3, 0.05
 # The mass axis explains a shift of so many times its error.
 _AXIS_SIGMAS = 1.5
 # So many bins to either side of the centre make up a window.
@@ -51,7 +60,7 @@ def fit_suspects(
     spectrum: Integrated,
     fit_variance: Floats,
     misfits: Misfits,
-    has_low_ratio: Mask,
+    ratios: Floats,
 ) -> None:
     """Correct or flag the value of each suspect.
 
@@ -60,7 +69,7 @@ def fit_suspects(
         spectrum: its ions are replaced where a fit corrects them, and its flags get `Flag.INTERFERENCE`.
             A flag from an isotope ratio is taken back where a neighbour explains that.
         fit_variance: (peaks,) receives the whole variance of each value that is replaced or flagged.
-        has_low_ratio: (listed peaks,) whether the isotope ratio has been too low.
+        ratios: (listed peaks,) an isotope ratio that was wrong, over the natural one. It is 1 for the others.
     """
     _, ions, variance, flags = spectrum
     tall_ions = tall_area(duration_s, variance_to_mean)
@@ -72,8 +81,15 @@ def fit_suspects(
         row = row_of(examined, peak)
         if flags[peak] and not carbon_13:
             # A neighbour also changes the isotope ratio, but a detector out of range also changes the shape.
-            share = _OWN_SHARE_AT_LOW_RATIO if has_low_ratio[peak] else _OWN_SHARE
-            if not (row and _has_clear_neighbour(examined, row, share * ions[peak])):
+            if not (
+                row
+                and (
+                    flags[peak] == _FLAG_INTERFERENCE
+                    or _neighbour_explains(examined, row, ions[peak], ratios[peak])
+                )
+            ):
+                continue
+            if examined.rows == examined.known_rows:
                 continue
             flags[peak] = 0
         if examined.gain > _GAIN_FOR_WATCH:
@@ -118,14 +134,18 @@ def _share_that_may_be_hidden(examined: Examined, row: int) -> float:
 
 
 @inlined_kernel
-def _has_clear_neighbour(examined: Examined, row: int, most_ions: float) -> bool:
-    """Return whether one new peak, clear of the listed one, explains the shape and leaves it few ions."""
+def _neighbour_explains(examined: Examined, row: int, from_window: float, ratio: float) -> bool:
+    """Return whether one new peak, clear of the listed one, explains its shape and its isotope ratio."""
     _, role, place, value, _, _, _ = examined.peaks
     new = examined.known_rows
     if examined.rows != new + 1 or examined.chi_squared > _BAD_FIT_CHI_SQUARED:
         return False
     distance = abs(centre_of(role, place, value, new) - centre_of(role, place, value, row))
-    return distance > _CLEAR_FWHM and bool(value[row, AREA] < most_ions)
+    stretch = max(abs(value[row, STRETCH]), abs(value[new, STRETCH]))
+    own_share = float(value[row, AREA]) / from_window
+    # The window's value was too high by the neighbour, and so the ratio too low by the same factor.
+    fits_ratio = abs(own_share - ratio) < _RATIO_TOLERANCE * (1.0 - ratio) and stretch < _USUAL_STRETCH
+    return distance > _CLEAR_FWHM and (own_share < _OWN_SHARE or bool(fits_ratio))
 
 
 @inlined_kernel
@@ -147,5 +167,6 @@ def _judge(examined: Examined, row: int, from_window: float, variance: float) ->
         change = max(change, misfit - 2.0 * error)
     is_sure = is_sure and fit_error[row, AREA] > 0.0
     is_better = change > _REPLACED_SHARE * abs(fitted) + _REPLACED_SIGMAS * error
-    needs_flag = not is_sure and change > notable_change(fitted, variance)
+    limit = notable_change(fitted, variance) * (_SHARE_IF_CERTAIN if examined.gain > _GAIN_FOR_WATCH else 1.0)
+    needs_flag = not is_sure and change > limit
     return change if needs_flag else 0.0, is_sure and is_better
