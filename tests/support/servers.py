@@ -23,8 +23,11 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_for(condition, what, timeout_s=120):
-    """Poll until `condition()` is true, and return it. The limit only keeps a broken test from hanging."""
+def wait_for(condition, what, timeout_s=400):
+    """Poll until `condition()` is true, and return it.
+
+    The limit only keeps a broken test from hanging. The first test of a run also waits for the compiler.
+    """
     deadline = time.monotonic() + timeout_s
     while not (outcome := condition()):
         if time.monotonic() > deadline:
