@@ -56,7 +56,7 @@ class _CompileCounter:
     def started(self) -> None:
         if not self._announced:
             self._announced = True
-            self._write("Compiling the numerical kernels. This can take a minute, and only on the first run.")
+            self._write("Compiling the numerical kernels. This can take minutes, and only on the first run.")
         if self._depth == 0:
             self._counted_until_s = self._clock()
         self._depth += 1
