@@ -11,3 +11,6 @@ FRAGMENT_FORMULAS = (
     *("C6H5+", "C6H9+", "C7H7+", "C7H11+"),
 )
 """Fragments of many compounds. C3H3+, from isoprene, lies under the water cluster's 18O isotopologue."""
+
+COMMON_FORMULAS = (*SOURCE_FORMULAS, *FRAGMENT_FORMULAS)
+"""All of them, in the order in which they follow a peak list."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptrstream.chem.common_ions import FRAGMENT_FORMULAS, SOURCE_FORMULAS
+from ptrstream.chem.common_ions import COMMON_FORMULAS
 from ptrstream.chem.formula import parse_ion
 from ptrstream.extract.targets import REAGENT_IONS
 from ptrstream.extract.tof.windows import LEFT_OUT
@@ -103,9 +103,9 @@ def _tof_plot(view: SpectrumView, low_mz: float, high_mz: float, max_points: int
     stop = int(np.clip(axis.index(high_mz) + 2, 0, size))
     samples = first + _extreme_indices(view.signal[first:stop], max_points)
     baseline = np.where(np.isnan(view.signal[samples]), np.nan, view.baseline(samples))
-    unlisted_mz = view.model.correction.true_mz(view.pattern.mz[view.listed_mz.size :])
+    unlisted_mz = view.model.correction.true_mz(view.last.pattern.mz[view.listed_mz.size :])
     peak_mz = np.concatenate([view.listed_mz, unlisted_mz])
-    is_fitted = view.windows.carrier != LEFT_OUT
+    is_fitted = view.last.windows.carrier != LEFT_OUT
     shown = np.flatnonzero(is_fitted & (peak_mz >= low_mz) & (peak_mz <= high_mz))
     peaks = [
         PlotPeak(
@@ -147,7 +147,7 @@ def _name_of(view: SpectrumView, peak: int) -> str:
     if peak < len(view.peaks):
         return view.peaks[peak].name or _source_ion_name(view.peaks[peak].mz)
     # The common ions follow the list, in their own order.
-    formulas = (*SOURCE_FORMULAS, *FRAGMENT_FORMULAS)[peak - len(view.peaks) :]
+    formulas = COMMON_FORMULAS[peak - len(view.peaks) :]
     return f"{formulas[0]} (not listed)" if formulas else "not listed"
 
 

@@ -52,13 +52,11 @@ class SpectrumView:
 
     last: IntegratedSpectrum
     peaks: tuple[Peak, ...]
-    pattern: IonPattern
     model: PeakModel
-    windows: Windows
     block_sums: Singles
     bad_bits: BadSampleMask
     listed_mz: Floats
-    """The m/z of each of `peaks`. `pattern` has the places where they were found."""
+    """The m/z of each of `peaks`. `last.pattern` has the places where they were found."""
 
     @cached_property
     def signal(self) -> Singles:
@@ -87,9 +85,9 @@ class SpectrumView:
     @cached_property
     def edges(self) -> Floats:
         """(2, peaks) the low and the high m/z of each window. A peak without its own window has NaN."""
-        edges, axis = np.full((2, self.pattern.mz.size), np.nan), self.last.centre_axis
-        positions = axis.a * np.stack([self.windows.low, self.windows.high]) + axis.b
-        edges[:, self.windows.peak] = self.last.axis.mz(positions)
+        edges, axis = np.full((2, self.last.pattern.mz.size), np.nan), self.last.centre_axis
+        positions = axis.a * np.stack([self.last.windows.low, self.last.windows.high]) + axis.b
+        edges[:, self.last.windows.peak] = self.last.axis.mz(positions)
         return edges
 
     @cached_property
@@ -99,7 +97,11 @@ class SpectrumView:
 
     def curve(self, peak: int, first: int, stop: int) -> Floats | None:
         """Return the heights of one ion from sample `first` up to `stop`, or None if it has no peak shape."""
-        own = (self.pattern.line_peak == peak) & self.pattern.is_main_line & np.isfinite(self._line_cps)
+        own = (
+            (self.last.pattern.line_peak == peak)
+            & self.last.pattern.is_main_line
+            & np.isfinite(self._line_cps)
+        )
         return self._draw(own, first, stop) if own.any() else None
 
     def _new_spectrum(self) -> CorrectedSpectrum:
@@ -115,7 +117,7 @@ class SpectrumView:
         As in `windows.lay_out`, merged ions share their rate equally, and have the isotopologues of the one
         that carries it.
         """
-        pattern, windows = self.pattern, self.windows
+        pattern, windows = self.last.pattern, self.last.windows
         carriers = windows.peak[: windows.band.shape[0]]
         carried = np.full(pattern.mz.size, np.nan)
         carried[carriers] = self.last.cps[carriers]
@@ -130,8 +132,8 @@ class SpectrumView:
     def _draw(self, lines: Mask, first: int, stop: int) -> Floats:
         """Return the summed heights of the chosen `lines`, from sample `first` up to `stop`."""
         axis, cumulative = self.last.centre_axis, self.model.shape.cumulative
-        centre, cps = axis.index(self.pattern.line_mz[lines]), self._line_cps[lines]
-        fwhm = self.model.width.fwhm(centre - axis.b) * (1.0 + self.pattern.line_stretch[lines])
+        centre, cps = axis.index(self.last.pattern.line_mz[lines]), self._line_cps[lines]
+        fwhm = self.model.width.fwhm(centre - axis.b) * (1.0 + self.last.pattern.line_stretch[lines])
         starts = np.clip(centre + KNOTS[0] * fwhm, first, stop).astype(np.int64)
         lengths = np.clip(centre + KNOTS[-1] * fwhm + 2.0, first, stop).astype(np.int64) - starts
         total = np.zeros(stop - first)

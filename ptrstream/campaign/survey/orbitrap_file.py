@@ -13,12 +13,13 @@ from scipy.special import gammainc
 
 from ptrstream.campaign.survey.surveyed_sum import SurveyedSum
 from ptrstream.config import Config
+from ptrstream.extract.nearest import nearest
 from ptrstream.extract.orbitrap.average import PeakSum, ScanPeaks, add_scan, mean_peaks
 from ptrstream.extract.orbitrap.extractor import SparseExtractor
 from ptrstream.extract.orbitrap.ions import common_lock_mz
 from ptrstream.extract.orbitrap.noise import noise_levels
 from ptrstream.extract.orbitrap.peak_shape import fwhm_mz, local_maxima
-from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks, match, nearest
+from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks, match
 from ptrstream.model import Flag, Floats, Ints, Mask, Spectrum
 
 # A sum is kept short, since noise peaks pile up in a long one and a short plume fades in it.

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ptrstream.extract.nearest import nearest
 from ptrstream.extract.orbitrap.peak_shape import SAME_PEAK_FWHM, fwhm_mz
-from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks, nearest
+from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks
 from ptrstream.model import NO_FLAGS, Flag, Floats, Spectrum
 
 _MAX_PEAKS, _PEAKS_KEPT_WHEN_FULL = 400_000, 360_000

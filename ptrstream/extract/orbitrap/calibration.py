@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ptrstream.config.sections.extraction import OrbitrapConfig
-from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks, nearest
+from ptrstream.extract.nearest import nearest
+from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks
 from ptrstream.model import NO_FLAGS, Flag, Floats
 
 _POLYNOMIAL_UNIT_MZ = 100

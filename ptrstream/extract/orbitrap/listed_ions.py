@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ptrstream.chem.formula import parse_ion
+from ptrstream.extract.nearest import nearest
 from ptrstream.extract.orbitrap.ions import rounding_mz
 from ptrstream.extract.orbitrap.peak_shape import fwhm_mz
-from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks, match, nearest
+from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks, match
 from ptrstream.model import Flag, FlagBits, Floats, Peak
 
 _UNRESOLVED_FWHM = 0.8

@@ -5,8 +5,9 @@ All limits in this file are empirical.
 
 import numpy as np
 
+from ptrstream.extract.nearest import nearest
 from ptrstream.extract.orbitrap.peak_shape import GAUSS, SAME_PEAK_FWHM, fwhm_mz, local_maxima
-from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks, nearest
+from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks
 from ptrstream.model import Floats
 
 _OVERLAP_FWHM = 2.0

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ptrstream.extract.nearest import nearest
 from ptrstream.model import Floats, Ints
 
 
@@ -12,13 +13,6 @@ class SparsePeaks(NamedTuple):
 
     mz: Floats
     height: Floats
-
-
-def nearest(sorted_mz: Floats, mz: Floats) -> Ints:
-    """Return, for each `mz`, the index of the closest value in `sorted_mz`, which must not be empty."""
-    after = np.minimum(np.searchsorted(sorted_mz, mz), sorted_mz.size - 1)
-    before = np.maximum(after - 1, 0)
-    return np.where(np.abs(sorted_mz[before] - mz) <= np.abs(sorted_mz[after] - mz), before, after)
 
 
 def match(peaks: SparsePeaks, mz: Floats, tolerance_ppm: float) -> Ints:

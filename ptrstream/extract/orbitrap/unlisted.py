@@ -6,8 +6,9 @@ All limits in this file are empirical.
 import numpy as np
 
 from ptrstream.chem.isotopes import isotopologues
+from ptrstream.extract.nearest import nearest
 from ptrstream.extract.orbitrap.peak_shape import fwhm_mz
-from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks, match, nearest
+from ptrstream.extract.orbitrap.sparse_peaks import SparsePeaks, match
 from ptrstream.extract.unlisted.log import MAX_IONS_PER_EVENT, UnlistedIon, UnlistedLog
 from ptrstream.extract.unlisted.residual_fit import ResidualPeak
 from ptrstream.model import Event, Flag, Floats, Signals, signal_unit

@@ -126,9 +126,7 @@ class TofExtractor:
         if not (last and last.intact[0] and self._model and self._windows):
             return None
         block_sums, bad_bits = corrected.block_sums.copy(), corrected.bad_bits.copy()
-        return SpectrumView(
-            last, peaks, last.pattern, self._model, last.windows, block_sums, bad_bits, self._pattern.mz
-        )
+        return SpectrumView(last, peaks, self._model, block_sums, bad_bits, self._pattern.mz)
 
     def fitted(self) -> tuple[IonPattern, PeakModel, Windows, float] | None:
         """Return the listed ions, the peak model, the windows and the variance-to-mean ratio, once fitted."""

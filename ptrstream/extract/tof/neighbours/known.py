@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ptrstream.chem.common_ions import FRAGMENT_FORMULAS, SOURCE_FORMULAS
+from ptrstream.chem.common_ions import COMMON_FORMULAS, FRAGMENT_FORMULAS, SOURCE_FORMULAS
 from ptrstream.chem.formula import parse_ion
 from ptrstream.chem.isotopes import isotopologues
 from ptrstream.extract.ion_pattern import IonPattern
+from ptrstream.extract.nearest import nearest
 from ptrstream.extract.tof.neighbours.peak_table import (
     CARBON_13_MZ,
     COMMON,
@@ -63,9 +64,8 @@ class ListFacts:
     @classmethod
     def of(cls, peaks: Sequence[Peak], pattern: IonPattern, polarity: int) -> ListFacts:
         """`pattern` is that of `peaks`."""
-        formulas = (*SOURCE_FORMULAS, *FRAGMENT_FORMULAS)
-        common_mz = np.array([parse_ion(ion).mz for ion in formulas])
-        carbon_13 = [_carbon_13(ion) if ion in FRAGMENT_FORMULAS else 0.0 for ion in formulas]
+        common_mz = np.array([parse_ion(ion).mz for ion in COMMON_FORMULAS])
+        carbon_13 = [_carbon_13(ion) if ion in FRAGMENT_FORMULAS else 0.0 for ion in COMMON_FORMULAS]
         is_typed = np.array([peak.ion is None for peak in peaks], np.bool_)
         others = np.sort(np.concatenate([common_mz[: len(SOURCE_FORMULAS)], pattern.mz + CARBON_13_MZ]))
         is_other = np.abs(others[nearest(others, pattern.mz)] - pattern.mz) < 0.002
@@ -166,9 +166,10 @@ def width_at(model: PeakModel, x: Floats) -> Floats:
     return model.width.fwhm(model.axis.a * x) / model.axis.a
 
 
-def nearest(rising: Floats, values: Floats) -> Ints:
-    """Return the index of the element of `rising` that is nearest to each of `values`."""
-    return np.searchsorted(0.5 * (rising[1:] + rising[:-1]), values)
+def one_carbon_13_lower(model: PeakModel, x: Floats) -> Floats:
+    """Return the places of the ions whose 13C isotopologues lie at `x`."""
+    exponent = model.axis.exponent
+    return np.maximum(x ** (1.0 / exponent) - CARBON_13_MZ, 0.0) ** exponent
 
 
 def is_near(model: PeakModel, x: Floats, rising: Floats, widths: float) -> Mask:

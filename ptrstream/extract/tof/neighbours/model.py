@@ -17,12 +17,13 @@ from ptrstream.extract.tof.neighbours.known import (
     KnownPeaks,
     ListFacts,
     known_peaks,
+    one_carbon_13_lower,
     width_at,
 )
 from ptrstream.extract.tof.neighbours.local_fit import REACH_FWHM
 from ptrstream.extract.tof.neighbours.peak_table import (
-    CARBON_13_MZ,
     NO_PEAKS,
+    ListedLines,
     PeakTable,
     joined,
     rows_of,
@@ -103,7 +104,7 @@ class Neighbours:
             if earlier:
                 self._follow_model(earlier.model, model)
             if searches:
-                self._search_sum(known, shape, running_sum, noise)
+                self._search_sum(known, running_sum, noise)
         self._lay_out()
 
     def test(
@@ -203,9 +204,8 @@ class Neighbours:
     def _open_watches(self, table: PeakTable, model: PeakModel) -> None:
         peaks = self._watched.without_watch(np.flatnonzero(self._misfits.needs_watch))
         if peaks.size:
-            exponent, own_x = model.axis.exponent, table.x[peaks]
-            lower_x = np.maximum(own_x ** (1.0 / exponent) - CARBON_13_MZ, 0.0) ** exponent
-            x, both = np.concatenate([lower_x, own_x]), np.concatenate([peaks, peaks])
+            own_x, both = table.x[peaks], np.concatenate([peaks, peaks])
+            x = np.concatenate([one_carbon_13_lower(model, own_x), own_x])
             self._watched.open(both, x, width_at(model, x), self._misfits.is_urgent[both])
         self._misfits.forget(peaks)
 
@@ -224,15 +224,13 @@ class Neighbours:
     def _search_sum(
         self,
         known: KnownPeaks,
-        shape: ShapeTable,
         running_sum: RunningSum,
         noise: DetectorNoise,
     ) -> None:
         table = joined(known.table, self._nuisance._replace(stretch=np.zeros(self._nuisance.x.size)))
         regions = regions_of_sum(known, table, running_sum, noise, self._distorted_until > self._spectra)
         self._placement.fill(0.0)
-        exponent = known.model.axis.exponent
-        is_seen = self._search(regions, table, known, shape, exponent, noise, self._placement)
+        is_seen = self._search(regions, table, known.lines, noise, self._placement)
         self._keep(np.flatnonzero(is_seen | (self._kept_until > self._spectra)))
 
     def _search_watched(self, due: Ints, placed: PlacedPeaks, model: PeakModel, noise: DetectorNoise) -> bool:
@@ -242,9 +240,7 @@ class Neighbours:
         regions = SummedRegions(
             x, fwhm, watched.peak[due], watched.bins[due], watched.seconds[due], watched.areas[due]
         )
-        is_seen = self._search(
-            regions, placed.table, placed, placed.shape, model.axis.exponent, noise, unused
-        )
+        is_seen = self._search(regions, placed.table, placed.lines, noise, unused)
         distance = np.abs(self._nuisance.x[is_seen] - x[:, None])
         watched.note_search(due, (distance < REACH_FWHM * fwhm[:, None]).any(axis=1))
         self._kept_until[is_seen] = self._spectra + _KEPT_SPECTRA
@@ -263,14 +259,13 @@ class Neighbours:
         self,
         regions: SummedRegions,
         table: PeakTable,
-        known: KnownPeaks | PlacedPeaks,
-        shape: ShapeTable,
-        exponent: float,
+        lines: ListedLines,
         noise: DetectorNoise,
         placement: Floats,
     ) -> Mask:
         """Search `regions`, take the nuisance peaks from the outcome, and return which of them were seen."""
-        lines, old = known.lines, self._nuisance.x.size
+        assert self._known and self._shape
+        shape, exponent, old = self._shape, self._known.model.axis.exponent, self._nuisance.x.size
         first = table.x.size - old
         room = min(4 * regions.x.size, _MOST_PER_LISTED_PEAK * lines.listed + _MOST_BESIDES - old)
         table = with_room(table, room)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ptrstream.extract.ion_pattern import IonPattern
+from ptrstream.extract.nearest import nearest
 from ptrstream.extract.tof.neighbours.expected import ExpectedShapes, UncertainLines, expected_shapes
-from ptrstream.extract.tof.neighbours.known import KnownPeaks, is_near, nearest, width_at
+from ptrstream.extract.tof.neighbours.known import KnownPeaks, is_near, one_carbon_13_lower, width_at
 from ptrstream.extract.tof.neighbours.local_fit import LEAST_DISTANCE_FWHM
 from ptrstream.extract.tof.neighbours.peak_table import (
-    CARBON_13_MZ,
     COMMON,
     ESTIMATED_ISOTOPOLOGUE_ERROR,
     LISTED,
@@ -223,8 +223,7 @@ def _unfitted_parents(known: KnownPeaks, table: PeakTable, expected: ExpectedSha
     """Return (tested,) the place one 13C below each tested peak, or NaN where nothing needs watching."""
     if not expected.x.size:
         return expected.x
-    exponent = known.model.axis.exponent
-    parent_x = np.maximum(expected.x ** (1.0 / exponent) - CARBON_13_MZ, 0.0) ** exponent
+    parent_x = one_carbon_13_lower(known.model, expected.x)
     taken = np.sort(table.x[table.kind != UNUSED])
     is_clear = np.abs(parent_x - taken[nearest(taken, parent_x)]) > _PARENT_CLEARANCE_FWHM * expected.fwhm
     return np.where(is_clear & known.has_formula[expected.peak], parent_x, np.nan)

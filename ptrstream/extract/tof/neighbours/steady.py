@@ -6,9 +6,10 @@ These are the surroundings of each listed ion, each large peak whose tail reache
 
 import numpy as np
 
+from ptrstream.extract.nearest import nearest
 from ptrstream.extract.tof.baseline import Baseline, measure_baseline
 from ptrstream.extract.tof.counts import CorrectedSpectrum, RawSpectrum
-from ptrstream.extract.tof.neighbours.known import KnownPeaks, is_near, nearest, width_at
+from ptrstream.extract.tof.neighbours.known import KnownPeaks, is_near, width_at
 from ptrstream.extract.tof.neighbours.local_fit import BIN_FWHM, BINS, REACH_FWHM
 from ptrstream.extract.tof.neighbours.peak_table import (
     CARBON_13_MZ,
